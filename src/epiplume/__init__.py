@@ -1,0 +1,52 @@
+"""Uncertainty in epidemic and population models.
+
+Each command of the command line is a function here, with the same name and options.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from epiplume.analysis.check import check as check
+    from epiplume.analysis.forecast import forecast as forecast
+    from epiplume.analysis.loading import load as load
+    from epiplume.analysis.loading import models as models
+    from epiplume.analysis.loading import parse as parse
+    from epiplume.analysis.result import Result as Result
+    from epiplume.analysis.solve import solve as solve
+    from epiplume.errors import ComputationError as ComputationError
+    from epiplume.errors import EpiplumeError as EpiplumeError
+    from epiplume.errors import EpiplumeWarning as EpiplumeWarning
+    from epiplume.errors import InputError as InputError
+    from epiplume.model.draws import Draws as Draws
+    from epiplume.model.model import Model as Model
+    from epiplume.present.plots import plot as plot
+    from epiplume.present.saving import save as save
+
+# Each name is imported when it is first used, so that a command loads only what it needs.
+_EXPORTS = {
+    "analysis.check": ["check"],
+    "analysis.forecast": ["forecast"],
+    "analysis.loading": ["load", "models", "parse"],
+    "analysis.result": ["Result"],
+    "analysis.solve": ["solve"],
+    "errors": ["ComputationError", "EpiplumeError", "EpiplumeWarning", "InputError"],
+    "model.draws": ["Draws"],
+    "model.model": ["Model"],
+    "present.plots": ["plot"],
+    "present.saving": ["save"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'epiplume' has no attribute {name!r}")
+        return getattr(import_module(f"epiplume.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from epiplume.cli.main import start
+
+start()

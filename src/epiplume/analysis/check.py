@@ -1,0 +1,84 @@
+"""What a model file says: its equations, and its inputs with their ranges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplume.analysis.incidents import compartments, starts_below_zero
+from epiplume.analysis.loading import Lines, ModelLike, prepare
+from epiplume.analysis.result import Result, Tables, command
+from epiplume.analysis.table import Table
+from epiplume.model import expr
+from epiplume.model.display import show
+from epiplume.model.evaluate import evaluate
+from epiplume.model.model import Input, Model, start_of
+from epiplume.model.sampling import Design
+from epiplume.remarks import note, warn
+
+_SAMPLES = 2**14
+_ENDS = (0.025, 0.975)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Check(Result):
+    equations: tuple[str, ...]
+    _inputs: Table
+
+    def _heading(self) -> list[str]:
+        clock = self.model.clock
+        lines = [self.model.title]
+        if clock.end is not None:
+            span = f"{clock.show(clock.start)} to {clock.show(clock.end)}"
+            lines.append(f"time {span} every {clock.interval:g} {clock.unit}".rstrip())
+        return [*lines, "", *self.equations, ""]
+
+    def _tables(self) -> Tables:
+        return {
+            "inputs": lambda: self._inputs,
+            "equations": lambda: Table({"line": self.equations}),
+        }
+
+
+@command
+def check(model: ModelLike, *, set: Lines = None) -> Check:
+    """Show what a model says: its equations, and its inputs with their 95% ranges."""
+    model = prepare(model, set)
+    size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
+    values = model.values(Design(model, size, "lhs", 0).all().columns)
+    rows = []
+    for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
+        item = model.inputs[name]
+        low, high = np.quantile(values[name], _ENDS)
+        if item.law and not model.requirements:
+            used = expr.names(*item.law.arguments.values())
+            if all(np.ndim(values[other]) == 0 for other in used):  # then the range is exact
+                low, high = item.distribution(model.nominal).quantile(np.array(_ENDS))
+        label = model.labels.get(name.removeprefix("init "), "")
+        rows.append((name, model.nominal[name], low, high, describe(item), label))
+    for state in model.states:
+        share = float(np.mean(values[start_of(state)] < 0))
+        if share and state in compartments(model):
+            warn(starts_below_zero(model, state, share, np.ndim(values[start_of(state)]) > 0))
+    if idle := [state for state in model.states if not model.terms[state]]:
+        note(f"no flow or equation changes {', '.join(idle)}")
+    names = ("input", "nominal", "q0.025", "q0.975", "distribution", "label")
+    return Check(model=model, equations=_equations(model), _inputs=Table.of_rows(names, rows))
+
+
+def describe(item: Input) -> str:
+    if not item.law:
+        return show(item.value) if item.value and expr.names(item.value) else "fixed"
+    parts = []
+    for key, argument in item.law.arguments.items():
+        text = show(argument) if expr.names(argument) else f"{evaluate(argument, {}):.5g}"
+        parts.append(text if key in ("low", "high", "mode", "a", "b") else f"{key} = {text}")
+    return f"{item.law.family}({', '.join(parts)})"
+
+
+def _equations(model: Model) -> tuple[str, ...]:
+    lines = [
+        f"{name} = {show(item.value)}" for name, item in model.definitions.items() if item.value
+    ]
+    lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
+    others = (*model.requirements, *model.events, *model.observations.values())
+    return (*lines, *(item.line.text.strip() for item in others))

@@ -1,0 +1,184 @@
+"""Solving an ensemble of any size, and summarising each quantity at each time as it goes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from epiplume.analysis.incidents import Incidents
+from epiplume.analysis.members import Members, Piece
+from epiplume.analysis.moments import Moments
+from epiplume.analysis.quantiles import Histograms, exact_quantiles
+from epiplume.engine import parallel
+from epiplume.engine.simulate import Simulator
+from epiplume.errors import InputError
+from epiplume.model.draws import Draws
+from epiplume.model.evaluate import Array
+
+MEMORY_BUDGET = 700 * 10**6  # bytes of member values that are kept for exact quantiles
+MAX_ROWS = 200_000  # times by variables, when they are not kept
+_PILOT_VALUES = 2**24
+
+# From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
+# that anything random about it can be repeated.
+Transform = Callable[[Array, Draws, Piece], Array]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Arrays are [quantity, time], and for quantiles [level, quantity, time]."""
+
+    mean: Array
+    sd: Array
+    se: Array
+    quantiles: Array
+    bounds: Array | None  # on the error of the quantiles; None if they are exact
+    quantile_se: Array | None
+    incidents: Incidents
+
+
+@dataclass(frozen=True)
+class _Part:
+    block: int
+    shape: tuple[int, ...]
+    moments: Moments
+    by_square_weight: Moments
+    incidents: Incidents
+    rows: Array | None
+    weights: Array | None
+
+
+def summarise(
+    simulator: Simulator,
+    members: Members,
+    levels: Sequence[float],
+    transform: Transform | None = None,
+    with_quantile_se: bool = False,
+) -> Summary:
+    rows = len(simulator.keep) * len(simulator.times)
+    threads = simulator.settings.threads
+    histograms = None
+    if 8 * rows * members.size > MEMORY_BUDGET:
+        histograms = Histograms(_pilot(simulator, members, transform, rows), levels)
+
+    def work(piece: Piece) -> _Part:
+        return _solve(simulator, members.draws(piece), piece, transform, histograms)
+
+    total, squared, block_means, incidents = Moments(), Moments(), Moments(), Incidents()
+    kept: list[_Part] = []
+    parts = parallel.in_order(work, members.pieces(simulator.chunk), threads)
+    for _, group in groupby(parts, key=lambda part: part.block):
+        block = Moments()
+        for part in group:
+            block, squared = block + part.moments, squared + part.by_square_weight
+            incidents.add(part.incidents)
+            kept = [part] if histograms else [*kept, part]
+            parallel.report("solving", incidents.members, members.size)
+        total += block
+        block_means += Moments(1.0, block.mean) if block.weight else Moments()
+
+    shape = kept[0].shape
+    if not total.weight:  # every member failed, which the caller reports
+        nothing = np.full((len(levels), *shape), np.nan)
+        return Summary(nothing[0], nothing[0], nothing[0], nothing, None, None, incidents)
+    mean = np.asarray(total.mean)
+    usable = np.isfinite(mean)
+    sd, se = _spread(total, squared, block_means, members)
+    bounds = quantile_se = None
+    if histograms:
+        quantiles, bounds = np.where(usable, histograms.quantiles(), np.nan)
+    else:
+        quantiles = _exact(kept, levels, usable, threads)
+    if with_quantile_se:
+        quantile_se = _quantile_se(kept, histograms, members, levels, usable, threads)
+
+    def shaped(array: Array | None) -> Array | None:
+        return None if array is None else array.reshape(-1, *shape)
+
+    mean, sd, se = np.where(usable, [mean, sd, se], np.nan).reshape(3, *shape)
+    return Summary(
+        mean, sd, se, quantiles.reshape(-1, *shape), shaped(bounds), shaped(quantile_se), incidents
+    )
+
+
+def _solve(
+    simulator: Simulator,
+    draws: Draws,
+    piece: Piece,
+    transform: Transform | None,
+    histograms: Histograms | None,
+) -> _Part:
+    run = simulator.run(draws)
+    incidents = Incidents.of(simulator, draws, run)
+    values = run.values
+    if incidents.failed:
+        values, draws = values.compress(run.ok, axis=2), draws.take(run.ok)
+    if transform:
+        values = transform(values, draws, piece)
+    rows, weights = values.reshape(values.shape[0] * values.shape[1], len(draws)), draws.weights
+    squared = Moments() if weights is None else Moments.of(rows, weights**2)
+    if histograms:
+        histograms.add(rows, weights)
+    moments, held = Moments.of(rows, weights), None if histograms else rows
+    return _Part(piece[0], values.shape[:2], moments, squared, incidents, held, weights)
+
+
+def _pilot(simulator: Simulator, members: Members, transform: Transform | None, rows: int) -> Array:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"times by variables is {rows:,}; with this many members the limit is {MAX_ROWS:,}. "
+            "Ask for less with --every, --at or --variables."
+        )
+    draws = members.typical(int(np.clip(_PILOT_VALUES // rows, 256, 16384)))
+    pilot = _solve(simulator, draws, (len(members.sizes), 0, 0), transform, None).rows
+    assert pilot is not None
+    return pilot if pilot.size else np.zeros((len(pilot), 1))
+
+
+@np.errstate(all="ignore")
+def _spread(
+    total: Moments, squared: Moments, block_means: Moments, members: Members
+) -> tuple[Array, Array]:
+    """The standard deviation, and the standard error of the mean."""
+    weight = np.float64(total.weight)
+    effective = weight**2 / squared.weight if members.weighted else weight
+    variance = total.squares / weight * effective / (effective - 1)
+    if members.weighted:
+        scatter = squared.squares + squared.weight * (squared.mean - total.mean) ** 2
+        error = scatter / weight**2 * effective / (effective - 1)
+    elif members.replicated:
+        error = block_means.squares / np.float64(block_means.weight * (block_means.weight - 1))
+    else:
+        error = variance / weight
+    return np.sqrt(variance), np.broadcast_to(np.sqrt(error), np.shape(variance))
+
+
+def _exact(parts: Sequence[_Part], levels: Sequence[float], usable: Array, threads: int) -> Array:
+    weights = [part.weights for part in parts if part.weights is not None]
+    chunks = [part.rows for part in parts if part.rows is not None]
+    return exact_quantiles(
+        chunks, np.concatenate(weights) if weights else None, levels, usable, threads
+    )
+
+
+def _quantile_se(
+    parts: Sequence[_Part],
+    histograms: Histograms | None,
+    members: Members,
+    levels: Sequence[float],
+    usable: Array,
+    threads: int,
+) -> Array:
+    """From the blocks; or else as for independent members, which errs on the safe side."""
+    if histograms:
+        p = np.array(levels)
+        reach = np.sqrt(p * (1 - p) / members.size)
+        low, high = (histograms.quantiles(np.clip(p + side, 0, 1))[0] for side in (-reach, reach))
+        return (high - low) / 2
+    sound = (part for part in parts if part.moments.weight)
+    blocks = [list(group) for _, group in groupby(sound, key=lambda part: part.block)]
+    each = np.array([_exact(block, levels, usable, threads) for block in blocks])
+    return np.asarray(each.std(axis=0, ddof=1) / np.sqrt(len(blocks)))

@@ -1,0 +1,99 @@
+"""Getting a Model: from a file, the gallery or text, with --set lines applied."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epiplume.analysis.table import Table
+from epiplume.errors import InputError, closest
+from epiplume.files import decode, plain_lines, read_bytes
+from epiplume.model.build import MAX_BYTES, build, split_lines
+from epiplume.model.clock import Clock, Moment
+from epiplume.model.model import Model
+from epiplume.model.source import Line
+from epiplume.remarks import collecting, note, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GALLERY = Path(__file__).parents[1] / "gallery"
+
+ModelLike = Model | str | os.PathLike[str]
+Lines = str | Sequence[str] | None
+
+
+def gallery_names() -> list[str]:
+    return sorted(path.stem for path in GALLERY.glob("*.plume"))
+
+
+def gallery_table() -> Table:
+    rows = [
+        (model.name, model.title, len(model.states), len(model.uncertain))
+        for model in map(_from_file, sorted(GALLERY.glob("*.plume"), key=lambda path: path.stem))
+    ]
+    return Table.of_rows(("name", "title", "states", "uncertain"), rows)
+
+
+def models() -> pd.DataFrame:
+    """List the bundled models."""
+    return gallery_table().to_pandas()
+
+
+def load(source: str | os.PathLike[str], *, set: Lines = None) -> Model:
+    """The model in a file, or the gallery's model of that name. `set` adds or replaces lines."""
+    name = os.fspath(source)
+    if "\n" in name:
+        raise InputError("this looks like model text, not a file name: use epiplume.parse")
+    if os.path.isfile(name) or (os.path.exists(name) and not os.path.isdir(name)):
+        return _from_file(Path(name), set)
+    if name in gallery_names():
+        return _from_file(GALLERY / f"{name}.plume", set)
+    nearby = [str(path) for path in Path(os.path.dirname(name)[:250]).glob("*.plume")]
+    guess = closest(name, [*gallery_names(), *nearby])
+    hint = f"Did you mean `{guess}`?" if guess else "`epiplume models` lists the gallery."
+    raise InputError(f"`{name}` is neither a model file nor a gallery model. {hint}")
+
+
+def parse(text: str, *, set: Lines = None) -> Model:
+    """The model written in `text`. Files that it names are looked for in the current folder."""
+    return _build(split_lines(plain_lines(text), "<model>"), set, "model", Path())
+
+
+def _from_file(path: Path, changes: Lines = None) -> Model:
+    source = path.name if path.parent == GALLERY else str(path)
+    text, guess = decode(read_bytes(path, MAX_BYTES), source)
+    said = [f"{source} is not UTF-8, and was read as {guess}"] if guess else []
+    return _build(split_lines(text, source), changes, path.stem, path.parent, said)
+
+
+def _build(
+    lines: Sequence[Line], changes: Lines, name: str, folder: Path, notes: Sequence[str] = ()
+) -> Model:
+    listed = [changes] if isinstance(changes, str) else list(changes or ())
+    with collecting() as remarks:
+        model = build(lines, listed, name, folder, _read_curve)
+    all_notes = tuple(dict.fromkeys([*notes, *remarks.notes]))
+    return replace(model, notes=all_notes, warnings=tuple(remarks.warnings))
+
+
+def _read_curve(path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
+    from epiplume.data.series import read_curve  # most models need no data reader
+
+    return read_curve(path, column, clock)
+
+
+def prepare(
+    model: ModelLike, changes: Lines = None, until: Moment | None = None, every: float | None = None
+) -> Model:
+    """The model that a command works on."""
+    if not isinstance(model, Model):
+        model = load(model, set=changes)
+    elif changes:
+        model = _build(model.lines, changes, model.name, model.folder, model.notes)
+    note(*model.notes)
+    warn(*model.warnings)
+    return model.spanning(until, every)

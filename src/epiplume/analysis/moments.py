@@ -1,0 +1,48 @@
+"""Means and variances that can be merged chunk by chunk without losing precision."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplume.model.evaluate import Array
+
+_IN_CACHE = 2**15  # values
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each row: the total weight, the mean, and the weighted sum of squared deviations."""
+
+    weight: float = 0.0
+    mean: Array | float = 0.0
+    squares: Array | float = 0.0
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, rows: Array, weights: Array | None = None) -> Moments:
+        size = rows.shape[1]
+        if not size:
+            return cls()
+        total = float(size if weights is None else weights.sum())
+        # About one of the values, so that a constant row has its exact mean and no spread.
+        anchor = rows[:, 0 if weights is None else int(weights.argmax())]
+        first, second = np.empty(len(rows)), np.empty(len(rows))
+        group = max(1, _IN_CACHE // size)
+        for i in range(0, len(rows), group):
+            offsets = rows[i : i + group] - anchor[i : i + group, None]
+            weighted = offsets if weights is None else offsets * weights
+            first[i : i + group] = np.einsum("ij->i", weighted)
+            second[i : i + group] = np.einsum("ij,ij->i", weighted, offsets)
+        return cls(total, anchor + first / total, np.maximum(second - first**2 / total, 0))
+
+    @np.errstate(all="ignore")
+    def __add__(self, other: Moments) -> Moments:
+        if not self.weight or not other.weight:
+            return self if self.weight else other
+        total, gap = self.weight + other.weight, other.mean - self.mean
+        between = gap**2 * (self.weight * other.weight / total)
+        return Moments(
+            total, self.mean + gap * (other.weight / total), self.squares + other.squares + between
+        )

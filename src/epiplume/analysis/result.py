@@ -1,0 +1,117 @@
+"""What all results share, and the wrapper that makes a function a command."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
+
+from epiplume.analysis.table import Table
+from epiplume.errors import EpiplumeWarning, unknown
+from epiplume.model.draws import Draws
+from epiplume.model.model import Model
+from epiplume.remarks import collecting, listening
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+P = ParamSpec("P")
+R = TypeVar("R", bound="Result")
+
+Tables = Mapping[str, Callable[[], Table]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    """The answer of an analysis, with the notes and warnings that belong to it."""
+
+    model: Model
+    seed: int | None = None
+    command: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _tables(self) -> Tables:
+        """The tables by name, the main one first. Each is made only when it is asked for."""
+
+    def _on_request(self) -> Tables:
+        """Tables that are too large to be saved unasked."""
+        return {}
+
+    def _draws(self) -> Draws | None:
+        """What goes into draws.csv."""
+        return None
+
+    def _heading(self) -> list[str]:
+        """Lines above the main table on a terminal."""
+        return [self.model.title]
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that `to_pandas` takes."""
+        return (*self._tables(), *self._on_request())
+
+    def _table(self, name: str | None = None) -> Table:
+        makers = {**self._tables(), **self._on_request()}
+        if name is not None and name not in makers:
+            raise unknown("table", name, makers)
+        return makers[name or next(iter(makers))]().dated(self.model.clock)
+
+    def to_pandas(self, table: str | None = None) -> pd.DataFrame:
+        """The main table, or another of `tables`."""
+        return self._table(table).to_pandas()
+
+    def __repr__(self) -> str:
+        lines = [*self._heading(), self.to_pandas().to_string(index=False, max_rows=40)]
+        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        above = "".join(f"<div>{escape(line)}</div>" for line in self._heading())
+        below = "".join(f"<div><b>Warning:</b> {escape(text)}</div>" for text in self.warnings)
+        return above + str(self.to_pandas().to_html(index=False, max_rows=40)) + below
+
+
+def option_names(function: Callable[..., Any]) -> dict[str, Any]:
+    """A command's keyword options and their defaults, those of its ** argument included."""
+    options: dict[str, Any] = {}
+    for name, parameter in inspect.signature(function, eval_str=True).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            options[name] = parameter.default
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            options.update(dict.fromkeys(get_args(parameter.annotation)[0].__annotations__))
+    return options
+
+
+def command(function: Callable[P, R]) -> Callable[P, R]:
+    """Records the options on the result, with all that was remarked along the way."""
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        defaults = option_names(function)
+        for name in kwargs.keys() - defaults.keys() - {"model"}:
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+        with collecting(pass_on=True) as remarks:
+            answer = function(*args, **kwargs)
+        if not listening():
+            for text in remarks.warnings:
+                warnings.warn(text, EpiplumeWarning, stacklevel=2)
+        options = {
+            k: v for k, v in {**defaults, **kwargs}.items() if v is not None and k != "model"
+        }
+        return replace(
+            answer,
+            command=function.__name__,
+            options=options,
+            notes=tuple(remarks.notes),
+            warnings=tuple(remarks.warnings),
+        )
+
+    return run

@@ -1,0 +1,101 @@
+"""One run at the nominal values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from epiplume.analysis.budget import Budget, check_budget
+from epiplume.analysis.choices import Moments, Names, choose_variables
+from epiplume.analysis.incidents import Incidents
+from epiplume.analysis.loading import Lines, ModelLike, prepare
+from epiplume.analysis.result import Result, Tables, command
+from epiplume.analysis.table import Table
+from epiplume.engine.simulate import Simulator
+from epiplume.engine.solvers import Numerics, choose_settings
+from epiplume.errors import unknown
+from epiplume.model.clock import Moment
+from epiplume.model.draws import Draws
+from epiplume.model.evaluate import Array, evaluate
+from epiplume.model.model import Model
+from epiplume.remarks import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution(Result):
+    """`solution["I"]` is a variable's values at `times`."""
+
+    times: Array
+    variables: tuple[str, ...]
+    _values: Array
+    _budget: Budget
+    _method: str
+
+    def __getitem__(self, variable: str) -> Array:
+        if variable not in self.variables:
+            raise unknown("variable", variable, self.variables)
+        return np.asarray(self._values[self.variables.index(variable)])
+
+    def _heading(self) -> list[str]:
+        return [f"{self.model.title}: nominal values ({self._method})"]
+
+    def _tables(self) -> Tables:
+        columns = dict(zip(self.variables, self._values, strict=True))
+        return {
+            "solve": lambda: Table({"time": self.times}).beside(columns),
+            "budget": self._budget.table,
+        }
+
+    def to_xarray(self) -> "xr.DataArray":
+        """With the dimensions `time` and `variable`."""
+        import xarray as xr
+
+        return xr.DataArray(self._values.T, [("time", self.times), ("variable", [*self.variables])])
+
+
+@command
+def solve(
+    model: ModelLike,
+    *,
+    until: Moment | None = None,
+    every: float | None = None,
+    at: Moments = None,
+    variables: Names = None,
+    set: Lines = None,
+    **options: Unpack[Numerics],
+) -> Solution:
+    """Run the model once, at its nominal values."""
+    model = prepare(model, set, until, every)
+    names = choose_variables(model, variables)
+    settings = choose_settings(model, options, rtol=1e-9)
+    simulator = Simulator(model, model.clock.times(at), names, settings)
+    for requirement in model.requirements:
+        if not evaluate(requirement.condition, model.nominal):
+            warn(f"the nominal values break {requirement.line.quote()}")
+    nominal = Draws({})
+    run = simulator.run(nominal)
+    Incidents.of(simulator, nominal, run).report(simulator, nominal)
+    warn_of_gaps(model, names, simulator.times, run.values[..., 0])
+    return Solution(
+        model=model,
+        times=simulator.times,
+        variables=tuple(names),
+        _values=run.values[..., 0].copy(),
+        _budget=check_budget(simulator, names, nominal),
+        _method=str(settings),
+    )
+
+
+def warn_of_gaps(model: Model, names: Sequence[str], times: Array, values: Array) -> None:
+    """A definition can be 0/0 or log(0) while the states are sound."""
+    gaps = [(name, row) for name, row in zip(names, ~np.isfinite(values), strict=True) if row.any()]
+    for name, row in gaps[:3]:
+        where = f" ({model.definitions[name].line.quote()})" if name in model.definitions else ""
+        warn(
+            f"`{name}` is not a finite number at {row.sum():,} of {len(times):,} times, "
+            f"first at {model.clock.phrase(times[row.argmax()])}{where}"
+        )

@@ -1,0 +1,72 @@
+"""The entry point: exit codes, and everything that goes to standard error."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+import epiplume
+from epiplume.errors import EpiplumeError, InputError, unknown
+from epiplume.remarks import collecting
+
+COMMANDS = ("models", "check", "solve", "forecast")
+
+
+class _Commands(click.Group):
+    """Imports only the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in COMMANDS:
+            raise unknown("command", cmd_name, COMMANDS)
+        from epiplume.cli.commands import make_command
+
+        return make_command(cmd_name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(epiplume.__version__, prog_name="epiplume")
+def _cli() -> None:
+    """Uncertainty in epidemic and population models.
+
+    Try: epiplume forecast cocaine --plot fan.png
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    for stream in sys.stdout, sys.stderr:  # a console that cannot show β must not stop the run
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    with collecting() as remarks:
+        code, problem = _run(words)
+    said = [] if "--quiet" in words or code == 2 else [f"note: {text}" for text in remarks.notes]
+    said += [f"warning: {text}" for text in remarks.warnings]
+    for line in [*said, f"error: {problem}"] if problem else said:
+        print("".join(c if c.isprintable() or c == "\n" else " " for c in line), file=sys.stderr)
+    return code
+
+
+def _run(words: list[str]) -> tuple[int, str]:
+    try:
+        _cli.main(words, prog_name="epiplume", standalone_mode=False)
+    except click.UsageError as error:
+        where = error.ctx.command_path if error.ctx else "epiplume"
+        return 2, f"{error.format_message()} See `{where} --help`."
+    except EpiplumeError as error:
+        return 2 if isinstance(error, InputError) else 1, str(error)
+    except MemoryError:
+        return 1, "there is not enough memory. Ask for fewer members, times or variables."
+    except (KeyboardInterrupt, click.Abort):
+        return 130, "interrupted"
+    except OSError as error:
+        return 1, f"cannot write the output: {error.strerror or error}"
+    return 0, ""
+
+
+def start() -> None:
+    # The engine has its own threads; those of BLAS would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(main())

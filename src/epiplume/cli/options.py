@@ -1,0 +1,94 @@
+"""Every option of the command line, described once. A command takes those of its function."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+
+class _Count(click.ParamType):  # type: ignore[type-arg]
+    """A whole number, also as 1e6 or 1_000_000."""
+
+    name = "whole number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        with suppress(ValueError):
+            if float(value).is_integer():
+                return int(value) if str(value).isdecimal() else int(float(value))
+        raise click.BadParameter(f"`{value}` is not a whole number.", ctx, param)
+
+
+@dataclass(frozen=True)
+class Option:
+    metavar: str  # empty for a flag
+    help: str
+    type: Any = str
+    repeatable: bool = False
+
+
+COUNT = _Count()
+
+OPTIONS = {
+    # Which members
+    "samples": Option("N", "How many members.", COUNT),
+    "sampler": Option("NAME", "lhs (default), mc, sobol or halton."),
+    "forecast.method": Option("NAME", "A sampler and a solver together: mmcfd, mlhfd or mmcrk."),
+    "draws": Option("FILE", "Take the members from a table, such as an earlier draws.csv."),
+    "seed": Option("N", "Makes the run repeatable. Without it, one is chosen and shown.", COUNT),
+    "precision": Option(
+        "E", "Add members, up to --samples, until standard errors are below E.", float
+    ),
+    "allow_failures": Option("", "Go on even if more than 1% of the members fail."),
+    # What to report
+    "level": Option("P", "The share that an interval covers.", float),
+    "quantiles": Option("P,P", "Report these quantiles instead of the interval."),
+    "until": Option("TIME", "Where to stop: a number or a date."),
+    "every": Option("SPAN", "The reporting interval.", float),
+    "at": Option("T,T", "Report at these times only."),
+    "variables": Option("A,B", "Report these variables only."),
+    "paths": Option("N", "Members in --table paths and --kind paths.", COUNT),
+    "set": Option("LINE", "Add a model line, or replace the one for that name.", repeatable=True),
+    # How to solve
+    "solver": Option(
+        "NAME",
+        "auto (default), tsit5, rosenbrock, rkf45, rk78; with fixed steps euler, central, rk2, "
+        "rk4, backward-euler, nsfd.",
+    ),
+    "step": Option("H", "Take fixed steps of this length.", float),
+    "rtol": Option("E", "Relative tolerance of an adaptive solver.", float),
+    "atol": Option("E", "Absolute tolerance of an adaptive solver.", float),
+    "max_steps": Option("N", "Steps that an adaptive solver may take for one member.", COUNT),
+    "threads": Option("N", "Threads to use; by default one per core.", COUNT),
+    # How to read data
+    "data": Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods."),
+    "where": Option("COLUMN=VALUE", "Use only these rows of the data.", repeatable=True),
+    "column": Option("NAME=COLUMN", "Read a quantity from this column.", repeatable=True),
+    "time_column": Option("COLUMN", "The column that has the times."),
+    "date_order": Option("ORDER", "dmy, mdy or ymd, for dates such as 03/04/20."),
+    "decimal": Option("MARK", "The decimal mark, . or , for numbers such as 1.234."),
+    "sheet": Option("NAME", "The sheet of a workbook."),
+    "encoding": Option("NAME", "The text encoding of the data, such as cp1251."),
+    # Where the result goes
+    "format": Option(
+        "NAME", "table (default), csv or json.", click.Choice(["table", "csv", "json"])
+    ),
+    "table": Option("NAME", "Print another of the result's tables instead of the main one."),
+    "plot": Option("FILE", "Save a plot as .png, .svg or .pdf."),
+    "kind": Option("NAME", "Which plot --plot draws."),
+    "out": Option("DIR", "Save the tables, plots, draws and a record of the run here."),
+    "quiet": Option("", "No notes and no progress bar. Warnings still show."),
+}
+
+
+def click_option(command: str, name: str, default: Any = None) -> click.Option:
+    """`default` is only shown: an option that is left out is not passed to the function."""
+    option = OPTIONS.get(f"{command}.{name}") or OPTIONS[name]
+    flag = [f"--{name.replace('_', '-')}"]
+    if not option.metavar:
+        return click.Option(flag, is_flag=True, help=option.help)
+    text = option.help + (" Repeatable." if option.repeatable else "")
+    text += "" if default is None else f" Default: {default}."
+    return click.Option(
+        flag, type=option.type, metavar=option.metavar, multiple=option.repeatable, help=text
+    )

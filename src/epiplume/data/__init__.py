@@ -1,0 +1,1 @@
+"""Observed tables, as people save them."""

@@ -1,0 +1,95 @@
+"""Draws from a table, such as the draws.csv of an earlier run."""
+
+import numpy as np
+
+from epiplume.data.grids import Source, is_value
+from epiplume.data.options import Reading
+from epiplume.data.sheet import Sheet, matches, read_sheet
+from epiplume.errors import InputError, closest, listing
+from epiplume.model.draws import Draws, file_columns, noise_of
+from epiplume.model.evaluate import Array
+from epiplume.model.model import Model
+from epiplume.remarks import note, plural, warn
+
+_BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
+
+
+def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
+    """Checked against the model: every column that is kept names one of its inputs."""
+    known = [*model.inputs, *(noise_of(k) for k, v in model.observations.items() if not v.law)]
+    if isinstance(source, Draws):
+        if set(source.columns) <= set(known) and all(
+            np.isfinite(x).all() for x in source.columns.values()
+        ):
+            return _checked(source, model, "the draws")
+        source = file_columns(source)
+    sheet = read_sheet(source, [*known, "weight"], reading)
+    sheet = sheet.keep([row for row in sheet.rows if any(map(is_value, row[1]))])
+    places = _places(sheet, model, known)
+    weight = sheet.find("weight")
+    if weight in places.values():
+        weight = None
+    weights = None if weight is None else _complete(sheet, weight)
+    if weights is not None and weights.min(initial=0) < 0:
+        raise sheet.error(sheet.rows[int(weights.argmin())][0], "a weight cannot be negative")
+    for j, name in enumerate(sheet.names):
+        if j != weight and j not in places.values() and name.casefold() not in _BOOKKEEPING:
+            guess = closest(name, (other for other in known if other not in places))
+            hint = f" Did you mean `{guess}`?" if guess else ""
+            warn(f"{sheet.source}: `{name}` is not an input of the model, and is ignored.{hint}")
+    if not places and (model.uncertain or weights is None):
+        raise InputError(
+            f"no column of {sheet.source} names an input of the model. "
+            f"It has {listing(sheet.names)}; the model has {listing(model.inputs)}."
+        )
+    columns = {name: _complete(sheet, j) for name, j in places.items()}
+    return _checked(Draws(columns, weights, size=len(sheet.rows)), model, sheet.source)
+
+
+def _places(sheet: Sheet, model: Model, known: list[str]) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for j, heading in enumerate(sheet.names):
+        if heading == "input weight" or (heading == "weight" and "input weight" not in sheet.names):
+            found = matches("weight", known)
+        else:
+            found = [] if heading == "weight" else matches(heading, known)
+        if not found and heading in model.states:
+            found = matches(f"init {heading}", known)
+        if len(found) > 1 or (found and places.setdefault(known[found[0]], j) != j):
+            raise InputError(f"{sheet.source}: it is not clear which column is `{known[found[0]]}`")
+    return places
+
+
+def _complete(sheet: Sheet, column: int) -> Array:
+    values = sheet.numbers(column)
+    if np.isnan(values).any():
+        raise sheet.error(
+            sheet.rows[int(np.isnan(values).argmax())][0],
+            f"`{sheet.names[column]}` has no value. Fill it in, or remove the row.",
+        )
+    return values
+
+
+def _checked(draws: Draws, model: Model, source: str) -> Draws:
+    if not len(draws):
+        raise InputError(f"there are no draws in {source}")
+    if draws.weights is not None:
+        if not draws.weights.any():
+            raise InputError(f"all the weights in {source} are 0")
+        draws = draws.take(draws.weights > 0)
+    if draws.weights is not None:
+        weights = draws.weights / draws.weights.max()
+        equal = weights.min() == 1
+        draws = Draws(draws.columns, None if equal else weights / weights.sum(), size=len(draws))
+    note(f"{plural(len(draws), 'draw')} of {listing(draws.columns) or 'nothing'} from {source}")
+    if held := [name for name in model.uncertain if name not in draws.columns]:
+        note(f"not among the draws, so held at the nominal value: {listing(held)}")
+    if draws.weights is not None and draws.effective_size < 100:
+        warn(
+            f"the weights leave an effective sample size of {draws.effective_size:.3g}, "
+            "too few for intervals to be trusted"
+        )
+    allowed = np.broadcast_to(model.allows(model.values(draws.columns)), len(draws))
+    if not allowed.all():
+        warn(f"{(~allowed).sum():,} of the draws break a `require` line; they are used as given")
+    return draws

@@ -1,0 +1,1 @@
+"""Model and draws in, trajectories out: the compiler, the solvers and the threads."""

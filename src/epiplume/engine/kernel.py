@@ -1,0 +1,188 @@
+"""The solver kernel: for each block of members, step to the end and write out the states."""
+
+from dataclasses import dataclass
+
+from epiplume.engine.control import Adaptive, Control, Fixed, Step, Watchful
+from epiplume.engine.explicit import RungeKutta
+from epiplume.engine.frame import UNROLLED, Frame, Status
+from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
+from epiplume.engine.jit import Native, compiled_once, host, new_module
+from epiplume.engine.solvers import SOLVERS
+from epiplume.engine.stretches import Stretches
+from epiplume.engine.system import System
+
+# Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
+ARGUMENTS = {
+    "inputs": PTR,  # rows: the hoisted constants, then the initial states
+    "out": PTR,  # rows: each kept state at each output time
+    "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last
+    "members": I64,
+    "stride": I64,
+    "times": PTR,  # ascending, then padded with infinities
+    "n_times": I64,
+    "kept": PTR,
+    "n_kept": I64,
+    "saved": PTR,  # room for one block's states at every output time
+    "work": PTR,
+    "cancel": PTR,  # the kernel returns soon after this word is set
+    **dict.fromkeys(("start", "end", "step", "burst", "scan", "rtol", "atol"), F64),
+    **dict.fromkeys(("max_step", "max_steps", "stiff_steps", "stiff_above"), F64),
+}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    run: Native
+    work: int  # vectors of workspace
+
+
+def choose_lanes(states: int, stages: int) -> int:
+    """Two registers per value hide the latency of arithmetic, until too many values spill."""
+    return host().width * (2 if states * stages <= 40 and states <= UNROLLED else 1)
+
+
+@compiled_once
+def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
+    module = new_module(choose_lanes(system.size, SOLVERS[solver].order))
+    fn = module.function("solve", **ARGUMENTS)
+    work = 0
+    with fn.denormals_flushed():
+        for first in fn.range(0, fn.args["members"], fn.lanes):
+            block = _Block(fn, system, first)
+            block.solve(_control(block.frame, solver, fixed))
+            block.write()
+            work = block.frame.work
+            fn.leave_if(_cancelled(fn))
+    return Kernel(Native(module), work)
+
+
+def _control(frame: Frame, name: str, fixed: bool) -> Control:
+    solver = SOLVERS[name]
+    stepper = solver.stepper(frame)
+    if fixed:
+        return Fixed(frame, stepper)
+    if name == "auto":
+        assert isinstance(stepper, RungeKutta)
+        return Watchful(frame, stepper)
+    return Adaptive(frame, stepper, solver.error_order, solver.dense)
+
+
+def _cancelled(fn: Function) -> Value:
+    result: Value = fn.args["cancel"].load(I64, volatile=True).ne(0)
+    return result
+
+
+class _Block:
+    def __init__(self, fn: Function, system: System, first: Value) -> None:
+        self.fn, self.args, self._first = fn, fn.args, first
+        self.frame = frame = Frame(fn, system)
+        self._lowest = frame.vectors()
+        self._next = fn.variable(0, I64)  # the first output time that some lane has not passed
+        for i in frame.each(system.hoisted):
+            frame.constants[i] = self._row("inputs", i).load(F64, fn.lanes)
+        for i in frame.each():
+            frame.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(
+                F64, fn.lanes
+            )
+        frame.t.set(self.args["start"])
+        self._stretches = Stretches(frame)
+
+    def _row(self, array: str, row: Value | int) -> Value:
+        return self.args[array].at(row * self.args["stride"] + self._first)
+
+    def _saved(self, output: Value) -> Vectors:
+        return Vectors(self.args["saved"]).part(output * self.frame.size)
+
+    def solve(self, control: Control) -> None:
+        frame, fn = self.frame, self.fn
+        arrived = fn.variable(fn.vector(True, BOOL))
+        if not frame.system.switching:
+            self._begin(control, arrived.get())
+        with fn.loop():
+            if frame.system.switching:
+                with fn.when(arrived.get().any()):
+                    self._begin(control, arrived.get())
+            frame.running.set(frame.running.get() & (frame.t.get() < self.args["end"]))
+            fn.leave_if(~frame.running.get().any() | _cancelled(fn))
+            self._skip_passed_outputs()
+            step = control.step(self.args["times"].at(self._next.get()))
+            self._save_within(control, step)
+            control.stepper.accept(step.h, step.taken)
+            frame.copy(frame.y, frame.y1, step.taken)
+            frame.copy(frame.f, frame.f1, step.taken)
+            frame.t.set(step.end, step.taken)
+            self._note_lowest(step.taken)
+            arrived.set(step.taken & frame.running.get() & (step.end >= frame.stretch_end.get()))
+
+    def _begin(self, control: Control, lanes: Value) -> None:
+        frame = self.frame
+        self._stretches.begin(lanes)
+        frame.rates(frame.t.get(), frame.y, frame.f1)
+        frame.copy(frame.f, frame.f1, lanes)
+        going_on = lanes & (frame.t.get() < self.args["end"])
+        frame.stop(going_on & ~frame.all_finite(frame.f), Status.NOT_FINITE)
+        frame.stop(lanes & ~frame.all_finite(frame.y), Status.NOT_FINITE)
+        control.stepper.restart(lanes)
+        control.restart(lanes)
+        self._save_now(lanes)
+        self._note_lowest(lanes)
+
+    def _note_lowest(self, lanes: Value) -> None:
+        for i in self.frame.each():
+            self._lowest.set(i, self.fn.least(self.frame.y[i], self._lowest[i]), lanes)
+
+    def _skip_passed_outputs(self) -> None:
+        frame, fn = self.frame, self.fn
+        with fn.loop():
+            time = self.args["times"].at(self._next.get()).load()
+            fn.leave_if((frame.running.get() & (frame.t.get() < time)).any())
+            self._next.set(self._next.get() + 1)
+
+    def _save_now(self, lanes: Value) -> None:
+        """Output at the time of an event is written again here, so it is after the event."""
+        frame, fn, slack = self.frame, self.fn, self._stretches.slack()
+        for output in fn.range(fn.greatest(self._next.get() - 1, 0), self.args["n_times"]):
+            ahead = self.args["times"].at(output).load() - frame.t.get()
+            fn.leave_if(~(lanes & (ahead <= slack)).any())
+            frame.copy(self._saved(output), frame.y, lanes & (abs(ahead) <= slack))
+
+    def _save_within(self, control: Control, step: Step) -> None:
+        """Interpolate to the output times that this step passes."""
+        frame, fn, times = self.frame, self.fn, self.args["times"]
+        reach = fn.select(step.taken, step.end, float("-inf"))
+        with fn.when((reach >= times.at(self._next.get()).load()).any()):
+            bends: list[Vectors] = []
+            for i in frame.each():
+                for k, bend in enumerate(control.stepper.bends(i, step.h)):
+                    bends += [frame.vectors()] if k == len(bends) else []
+                    bends[k][i] = bend
+            per_step = 1.0 / (step.end - step.t)
+            for output in fn.range(self._next.get(), self.args["n_times"]):
+                time = times.at(output).load()
+                fn.leave_if(~(reach >= time).any())
+                inside = (reach >= time) & (step.t < time)
+                left = fn.least((step.end - time) * per_step, 1.0)
+                gone, saved = 1.0 - left, self._saved(output)
+                for i in frame.each():
+                    # From the far end, so that output on a step's end is that step's own value.
+                    slope = frame.y[i] - frame.y1[i]
+                    if bends:
+                        inner = bends[-1][i]
+                        for k in reversed(range(len(bends) - 1)):
+                            inner = bends[k][i] + (left if k % 2 else gone) * inner
+                        slope += gone * inner
+                    saved.set(i, frame.y1[i] + left * slope, inside)
+
+    def write(self) -> None:
+        frame, fn, args = self.frame, self.fn, self.args
+        sound = frame.status.get().eq(0.0)
+        for k in fn.range(0, args["n_kept"]):
+            index = args["kept"].at(k).load(I64)
+            for output in fn.range(0, args["n_times"]):
+                value = fn.select(sound, self._saved(output)[index], float("nan"))
+                self._row("out", k * args["n_times"] + output).store(value)
+        for row, variable in enumerate((frame.status, frame.t, frame.steps)):
+            self._row("report", row).store(variable.get())
+        for i in frame.each():
+            self._row("report", 3 + i).store(self._lowest[i])
+            self._row("report", 3 + frame.size + i).store(frame.y[i])

@@ -1,0 +1,65 @@
+"""From states at the solver's times to the quantities that were asked for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplume.model import expr
+from epiplume.model.evaluate import Array, Formulas
+from epiplume.model.expr import Node, symbol
+from epiplume.model.model import Model, counter_of
+
+
+def aligned(*shape: int) -> Array:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape))
+    raw = np.empty(size + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + size].reshape(shape)
+
+
+class Outputs:
+    """`states` at `solver_times` are what the expressions need at `times`."""
+
+    def __init__(self, model: Model, expressions: Sequence[Node], times: Array) -> None:
+        self._times = times
+        self._lags: dict[str, tuple[str, float]] = {}
+        self.counted: set[str] = set()
+
+        def rule(item: Node) -> Node:
+            if item.op not in ("cumulative", "incidence"):
+                return item
+            self.counted.add(item.args[0].value)
+            counter = counter_of(item.args[0].value)
+            if item.op == "cumulative":
+                return symbol(counter)
+            window = item.value or model.clock.interval
+            self._lags[f"{counter} - {window!r}"] = (counter, window)
+            return symbol(counter) - symbol(f"{counter} - {window!r}")
+
+        self._formulas = Formulas(expr.rewrite(model.resolve(expressions), rule))
+        known = {*model.states, *map(counter_of, self.counted)}
+        self.states = [name for name in expr.names(*self._formulas.roots) if name in known]
+        self._plain = self._formulas.roots == [symbol(name) for name in self.states]
+        earlier = {
+            name: np.maximum(times - window, model.clock.start)
+            for name, (_, window) in self._lags.items()
+        }
+        self.solver_times = np.array(sorted({*np.concatenate([times, *earlier.values()]).tolist()}))
+        self._rows = {name: np.searchsorted(self.solver_times, t) for name, t in earlier.items()}
+        same = np.array_equal(times, self.solver_times)
+        self._now = slice(None) if same else np.searchsorted(self.solver_times, times)
+
+    def __call__(self, states: Array, inputs: Mapping[str, Any]) -> Array:
+        """[expression, time, member] from [state, solver time, member]."""
+        if self._plain:
+            return states[:, self._now]
+        paths = dict(zip(self.states, states, strict=True))
+        values = {**inputs, "t": self._times[:, None]}
+        values.update({name: path[self._now] for name, path in paths.items()})
+        values.update({name: paths[self._lags[name][0]][rows] for name, rows in self._rows.items()})
+        out = np.empty((len(self._formulas.roots), len(self._times), states.shape[2]))
+        for row, value in zip(out, self._formulas(values), strict=True):
+            row[...] = value
+        return out

@@ -1,0 +1,172 @@
+"""The one way to the solvers: a model, draws, times and what to keep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from epiplume.engine import parallel
+from epiplume.engine.control import LOOKAHEAD
+from epiplume.engine.frame import Status
+from epiplume.engine.kernel import compile_kernel
+from epiplume.engine.outputs import Outputs, aligned
+from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings
+from epiplume.engine.system import lower
+from epiplume.errors import InputError
+from epiplume.model.draws import Draws
+from epiplume.model.evaluate import Array
+from epiplume.model.expr import Node, symbol
+from epiplume.model.model import Model
+
+MAX_VALUES = 5_000_000  # of one member: times by states
+_CHUNK_BYTES = 2**25
+_BURST = 256
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Members are the last axis throughout. A member that failed has NaN for values."""
+
+    values: Array  # [quantity, time, member]
+    status: Array
+    reached: Array  # the time at which it ended
+    steps: Array
+    lowest: Array  # [state, member], over all steps
+    last: Array  # [state, member], at `reached`
+    stiff: Array  # 1 where `auto` moved the member to the stiff solver
+
+    @property
+    def ok(self) -> Any:
+        return self.status == Status.OK
+
+
+class Simulator:
+    """A model made ready for many runs with the same times and outputs."""
+
+    def __init__(
+        self, model: Model, times: Array, keep: Sequence[str | Node], settings: Settings
+    ) -> None:
+        """`keep` holds names or expressions. `times` may be in any order."""
+        self.model, self.times, self.keep, self.settings = model, times, keep, settings
+        expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
+        self._outputs = outputs = Outputs(model, expressions, times)
+        self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow)
+        position = {name: i for i, name in enumerate(self.lowered.states)}
+        self._kept = np.array([position[name] for name in outputs.states], dtype=np.int64)
+        self._padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
+        self._numbers = self._scalars(float(outputs.solver_times[-1]))
+        each = len(outputs.solver_times) * max(len(position), len(keep), 1)
+        if each > MAX_VALUES:
+            raise InputError(
+                f"times by variables is {each:,}, past the limit of {MAX_VALUES:,}. "
+                "Report fewer times with --every or --at."
+            )
+        each = len(outputs.solver_times) * max(len(self._kept), len(keep), 1)
+        each += len(self.lowered.inputs.roots) + 2 * len(position)
+        self.chunk = max(16, min(8192, _CHUNK_BYTES // (8 * each)) // 16 * 16)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulator, (self.model, self.times, self.keep, self.settings)
+
+    def using(self, settings: Settings) -> Simulator:
+        return Simulator(self.model, self.times, self.keep, settings)
+
+    def _scalars(self, end: float) -> dict[str, float]:
+        settings, clock = self.settings, self.model.clock
+        span = end - clock.start
+        if settings.step and span / settings.step > MAX_FIXED_STEPS:
+            raise InputError(
+                f"a step of {settings.step:g} takes more than the limit of {MAX_FIXED_STEPS:,} "
+                "steps. Use a larger --step, or an adaptive solver."
+            )
+        # A rate that follows t may do anything between two steps that both find it quiet.
+        grain = max(clock.interval, span / 1e5)
+        return {
+            "start": clock.start,
+            "end": end,
+            "step": settings.step or 0.0,
+            "scan": grain / 16,
+            "rtol": settings.rtol,
+            "atol": settings.atol,
+            "max_step": grain if self.lowered.forced else math.inf,
+            "max_steps": settings.max_steps + 10 * (span / grain + len(self.times)),
+            # A stiff step costs more, and more so with many states: switch only if it pays.
+            "stiff_steps": 400 + 0.5 * self.lowered.system.size**2,
+            # A mode that the error control follows has h * lambda near 4 * rtol^(1/5).
+            "stiff_above": min(2.5, 15 * settings.rtol**0.2) ** 2,
+        }
+
+    def run(self, draws: Draws, careful: bool = False) -> Trajectories:
+        """With `careful`, fixed steps are checked one by one, to tell just when a member fails."""
+        threads, total = self.settings.threads, len(draws)
+        size = min(self.chunk, max(64, -(-total // (32 * threads)) * 16))
+        starts = range(0, max(total, 1), size)
+        pieces = [draws.take(slice(i, i + size)) for i in starts] if total > size else [draws]
+        if parallel.in_worker() and total <= self.chunk:
+            pieces = [draws]
+        results = parallel.in_order(lambda part: self._chunk(part, careful), pieces, threads)
+        if len(pieces) == 1:
+            return next(iter(list(results)))
+        whole: list[Array] = []
+        for start, part in zip(starts, results, strict=True):
+            arrays = [getattr(part, field.name) for field in fields(part)]
+            whole = whole or [np.empty((*array.shape[:-1], total)) for array in arrays]
+            for target, array in zip(whole, arrays, strict=True):
+                target[..., start : start + size] = array
+        return Trajectories(*whole)
+
+    def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
+        values = self.model.values(draws.columns)
+        inputs = np.empty((len(self.lowered.inputs.roots), len(draws)))
+        for row, value in zip(inputs, self.lowered.inputs(values), strict=True):
+            row[:] = value
+        states, report = self._solve(self.settings.solver, inputs, careful)
+        stiff = np.zeros(len(draws))
+        if self.settings.solver == "auto":
+            stiff[np.isin(report[0], (Status.STIFF, Status.TOO_MANY_STEPS))] = 1
+            if len(again := np.flatnonzero(stiff)):
+                redone = self._solve("rosenbrock", inputs[:, again], careful)
+                states[..., again], report[:, again] = redone
+        out = self._outputs(states, {**draws.columns, **values})
+        if report[0].any():
+            out[..., report[0] != Status.OK] = np.nan
+        n, own = self.lowered.system.size, len(self.model.states)
+        status, reached, steps = report[:3]
+        return Trajectories(
+            out, status, reached, steps, report[3 : 3 + own], report[3 + n :], stiff
+        )
+
+    def _solve(self, solver: str, inputs: Array, careful: bool) -> tuple[Array, Array]:
+        size, members = self.lowered.system.size, inputs.shape[1]
+        n_times = len(self._outputs.solver_times)
+        if not size or not members:
+            return np.empty((len(self._kept), n_times, members)), np.zeros((3 + 2 * size, members))
+        kernel = compile_kernel(self.lowered.system, solver, self.settings.step is not None)
+        lanes = kernel.run.lanes
+        # An odd number of blocks keeps the rows from all falling on the same cache sets.
+        stride = (-(-members // lanes) | 1) * lanes
+        padded = aligned(len(inputs), stride)
+        padded[:, :members], padded[:, members:] = inputs, inputs[:, -1:]
+        out, report = aligned(len(self._kept), n_times, stride), aligned(3 + 2 * size, stride)
+        kernel.run(
+            inputs=padded,
+            out=out,
+            report=report,
+            members=members,
+            stride=stride,
+            times=self._padded_times,
+            n_times=n_times,
+            kept=self._kept,
+            n_kept=len(self._kept),
+            saved=aligned(n_times, size, lanes),
+            work=aligned(kernel.work, lanes),
+            cancel=parallel.cancel_flag(),
+            burst=1.0 if careful else _BURST,
+            **self._numbers,
+        )
+        parallel.cancel_flag()  # a kernel that was called off leaves nothing worth reading
+        return out[..., :members], report[:, :members]

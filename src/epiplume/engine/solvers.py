@@ -1,0 +1,129 @@
+"""The solvers on offer, and the settings of a run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypedDict
+
+from epiplume.engine import tableaus
+from epiplume.engine.explicit import Central, RungeKutta, Stepper
+from epiplume.engine.frame import Frame
+from epiplume.engine.implicit import BackwardEuler, Patankar, Rosenbrock
+from epiplume.engine.parallel import count_threads
+from epiplume.errors import InputError, unknown
+from epiplume.model.model import Model, start_of
+
+MAX_FIXED_STEPS = 10**8
+FINEST_RTOL = 1e-14
+
+
+@dataclass(frozen=True)
+class Solver:
+    stepper: Callable[[Frame], Stepper]
+    order: int
+    error_order: int = 0  # 0 if it has no error estimate, and so takes fixed steps
+    dense: bool = False
+    by_flow: bool = False
+
+
+def _explicit(tableau: tableaus.Tableau) -> Solver:
+    stepper = partial(RungeKutta, tableau=tableau)
+    return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense))
+
+
+SOLVERS = {
+    "auto": _explicit(tableaus.TSITOURAS),
+    "tsit5": _explicit(tableaus.TSITOURAS),
+    "rosenbrock": Solver(partial(Rosenbrock, tableau=tableaus.RODAS), 4, 4, dense=True),
+    "rkf45": _explicit(tableaus.FEHLBERG),
+    "rk78": _explicit(tableaus.PRINCE_DORMAND),
+    "euler": _explicit(tableaus.EULER),
+    "central": Solver(Central, 2),
+    "rk2": _explicit(tableaus.HEUN),
+    "rk4": _explicit(tableaus.RK4),
+    "backward-euler": Solver(BackwardEuler, 1),
+    "nsfd": Solver(Patankar, 1, by_flow=True),
+}
+
+
+class Numerics(TypedDict, total=False):
+    """The options of every function that solves a model."""
+
+    solver: str | None
+    step: float | None
+    rtol: float | None
+    atol: float | None
+    max_steps: int | None
+    threads: int | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With a `step`, every solver takes fixed steps."""
+
+    solver: str
+    step: float | None
+    rtol: float
+    atol: float
+    max_steps: int
+    threads: int
+
+    def __str__(self) -> str:
+        detail = f"step {self.step:g}" if self.step else f"rtol {self.rtol:g}"
+        return f"{self.solver}, {detail}"
+
+    def tightened(self) -> Settings:
+        """Settings accurate enough to measure the error of these."""
+        gain = 1e-3 if self.rtol > 1e-9 else 0.03  # tight runs are costly, and close to rounding
+        rtol = 1e-9 if self.step else max(self.rtol * gain, FINEST_RTOL)
+        solver = "rosenbrock" if self.solver == "rosenbrock" and not self.step else "auto"
+        atol = self.atol * gain
+        return replace(
+            self, solver=solver, step=None, rtol=rtol, atol=atol, max_steps=10 * self.max_steps
+        )
+
+
+def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Settings:
+    """Check the options and fill in the rest. `rtol` is the default of the analysis."""
+    for name, value in options.items():
+        if (
+            name in Numerics.__annotations__
+            and isinstance(value, int | float)
+            and not 0 < value < math.inf
+        ):
+            raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}")
+    solver, step = options.get("solver") or "auto", options.get("step")
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    if SOLVERS[solver].by_flow and model.equations:
+        raise next(iter(model.equations.values())).line.error(
+            f"the solver `{solver}` needs flows, and this is an equation",
+            "Write it as flows, such as `S -> I @ beta * S * I`, or choose another solver.",
+        )
+    if not SOLVERS[solver].error_order:
+        step = step or model.clock.interval
+    if step and (options.get("rtol") or options.get("atol")):
+        raise InputError(
+            f"--rtol and --atol have no effect on fixed steps ({solver}, step {step:g}). "
+            "Leave them out, or use an adaptive solver without --step."
+        )
+    rtol = options.get("rtol") or rtol
+    if not FINEST_RTOL <= rtol <= 0.1:
+        raise InputError(f"--rtol must be from {FINEST_RTOL:g} to 0.1, not {rtol:g}")
+    return Settings(
+        "tsit5" if step and solver == "auto" else solver,
+        step,
+        rtol,
+        options.get("atol") or rtol * min(1e-3, max(rtol**0.5, 1e-5)) * _smallest_start(model),
+        options.get("max_steps") or 100_000,
+        count_threads(options.get("threads")),
+    )
+
+
+def _smallest_start(model: Model) -> float:
+    """An epidemic grows from its seed, so the seed must be resolved, be it 1 or 1e-9."""
+    starts = [abs(model.nominal[start_of(state)]) for state in model.states]
+    return max(1e-100, min([1.0, *filter(None, starts)]))

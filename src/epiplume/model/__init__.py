@@ -1,0 +1,1 @@
+"""What the user wrote: the language, its expression graph, distributions and draws."""

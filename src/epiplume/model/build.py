@@ -1,0 +1,218 @@
+"""Statements to a Model: names are checked, and definitions are put in order and written out."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import Any, TypeVar
+
+from epiplume.errors import InputError
+from epiplume.model import checks, expr
+from epiplume.model import statements as st
+from epiplume.model.clock import Clock
+from epiplume.model.curves import Curve
+from epiplume.model.distributions import Law
+from epiplume.model.expr import TIME, ZERO, Node, node, number, symbol
+from epiplume.model.model import Input, Model, start_of
+from epiplume.model.source import Line, ModelError
+from epiplume.model.syntax import parse_line
+from epiplume.remarks import warn
+
+MAX_BYTES = 2**20
+MAX_LINES = 20_000
+MAX_STATES = 2_000
+
+S = TypeVar("S", bound=st.Statement)
+CurveReader = Callable[[Path, str, Clock], tuple[Sequence[float], Sequence[float]]]
+
+
+def split_lines(text: str, source: str) -> list[Line]:
+    if len(text) > MAX_BYTES or text.count("\n") > MAX_LINES:
+        raise ModelError(f"{source} is past the limit of 1 MiB or {MAX_LINES:,} lines")
+    return [Line(source, i, line) for i, line in enumerate(text.rstrip().split("\n"), 1)]
+
+
+def build(
+    lines: Sequence[Line], changes: Sequence[str], name: str, folder: Path, read_curve: CurveReader
+) -> Model:
+    """The model of `lines`, with the --set lines in `changes` applied."""
+    parsed = [(line, parse_line(line)) for line in lines]
+    for change in changes:
+        _apply(parsed, change)
+    statements = [statement for _, statement in parsed if statement]
+    checks.check_names(statements, lines[0].source)
+    clock = next((item.clock for item in _only(statements, st.Time)), Clock())
+    fill = _Filler(statements, clock, folder, read_curve)
+    statements = [fill(statement) for statement in statements]
+
+    initials = _only(statements, st.Initial)
+    if len(initials) > MAX_STATES:
+        raise initials[MAX_STATES].line.error(
+            f"the model has more than the limit of {MAX_STATES:,} states", "Merge some of them."
+        )
+    quantities = {item.name: item for item in statements if isinstance(item, st.Quantity)}
+    definitions = {key: item for key, item in quantities.items() if _is_definition(item)}
+    meanings = _meanings(definitions)
+    at_start = _Start(meanings, [item.name for item in initials], clock)
+    model = Model(
+        name=name,
+        title=next((item.text for item in _only(statements, st.Title)), name),
+        lines=tuple(line for line, _ in parsed),
+        folder=folder,
+        clock=clock,
+        states=tuple(item.name for item in initials),
+        inputs=_inputs([q for q in quantities.values() if q.name not in definitions], at_start),
+        definitions=definitions,
+        meanings=meanings,
+        flows=tuple(_only(statements, st.Flow)),
+        equations={item.name: item for item in _only(statements, st.Equation)},
+        requirements=tuple(
+            replace(item, condition=at_start(item.condition))
+            for item in _only(statements, st.Requirement)
+        ),
+        events=tuple(_only(statements, st.Event)),
+        observations={item.name: item for item in _only(statements, st.Observation)},
+        data=next((folder / item.path for item in _only(statements, st.DataFile)), None),
+        labels={key: item.label for key, item in quantities.items() if item.label},
+    )
+    checks.check_meaning(model)
+    warn(*checks.doubts(model, statements))
+    return model
+
+
+def _only(statements: Iterable[st.Statement], kind: type[S]) -> list[S]:
+    return [item for item in statements if isinstance(item, kind)]
+
+
+def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
+    line = Line("--set", 0, change)
+    if "\n" in change.strip():
+        raise line.error("--set takes one line", "Give --set once for each line.")
+    new = parse_line(line)
+    if new is None:
+        return
+    places = [i for i, (_, old) in enumerate(parsed) if old and _replaces(new, old)]
+    if len(places) > 1:
+        raise line.error("this could replace several lines", "Name the flow that it replaces.")
+    if not places:
+        parsed.append((line, new))
+        return
+    old = parsed[places[0]][1]
+    if isinstance(new, st.Quantity) and isinstance(old, st.Quantity) and not new.label:
+        new = replace(new, label=old.label)
+    parsed[places[0]] = (line, new)
+
+
+def _replaces(new: st.Statement, old: st.Statement) -> bool:
+    if isinstance(new, st.Flow) and isinstance(old, st.Flow) and not (new.word and old.word):
+        return new.route == old.route
+    return new.key is not None and new.key == old.key
+
+
+class _Filler:
+    """Puts in what the text only points to: pi, dates and the series of `interpolate`."""
+
+    def __init__(
+        self, statements: Iterable[st.Statement], clock: Clock, folder: Path, read: CurveReader
+    ) -> None:
+        self._own_pi = any(item.name == "pi" for item in _only(statements, st.Quantity))
+        self._clock, self._folder, self._read = clock, folder, read
+        self._curves: dict[tuple[str, str], Curve] = {}
+
+    def __call__(self, statement: S) -> S:
+        def fill(part: Any) -> Any:
+            if isinstance(part, Node):
+                return expr.rewrite([part], lambda item: self._leaf(item, statement.line))[0]
+            if isinstance(part, Law):
+                return Law(part.family, {key: fill(arg) for key, arg in part.arguments.items()})
+            return tuple(map(fill, part)) if isinstance(part, tuple) else part
+
+        return replace(statement, **{key: fill(part) for key, part in vars(statement).items()})
+
+    def _leaf(self, item: Node, line: Line) -> Node:
+        if item.op == "sym" and item.value == "pi" and not self._own_pi:
+            return number(math.pi)
+        if item.op == "file":
+            return node("interpolate", TIME, value=self._curve(item.value, line))
+        if item.op != "date":
+            return item
+        if self._clock.origin is None:
+            raise line.error(
+                f"{item.value} is a date, but the `time` line has none",
+                "Give the time as dates. To subtract, put spaces around the minus signs.",
+                line.text.find(str(item.value)),
+                10,
+            )
+        return number(self._clock.since_origin(item.value))
+
+    def _curve(self, key: tuple[str, str], line: Line) -> Curve:
+        if key not in self._curves:
+            try:
+                times, values = self._read(self._folder / key[0], key[1], self._clock)
+            except InputError as error:
+                mend = "The file is looked for beside the model, and needs a column of times."
+                raise line.error(str(error), mend, line.text.find("interpolate"), 11) from None
+            self._curves[key] = Curve(*key, tuple(times), tuple(values))
+        return self._curves[key]
+
+
+def _is_definition(item: st.Quantity) -> bool:
+    if isinstance(item, st.Initial) or item.law or item.value is None:
+        return False
+    return bool(expr.names(item.value))
+
+
+def _in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> list[str]:
+    """Each name after those that it uses, and otherwise in the order of the file."""
+    graph = {name: [used for used in others if used in uses] for name, others in uses.items()}
+    depth: dict[str, int] = {}
+    try:
+        for name in TopologicalSorter(graph).static_order():
+            depth[name] = max((depth[used] + 1 for used in graph[name]), default=0)
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        shown = cycle if len(cycle) < 12 else [*cycle[:10], "...", cycle[-1]]
+        raise lines[cycle[0]].error(
+            f"`{cycle[0]}` is defined in a circle: {' needs '.join(shown)}",
+            "Give one of these a value that does not depend on the others.",
+        ) from None
+    return sorted(uses, key=depth.__getitem__)
+
+
+def _meanings(definitions: Mapping[str, st.Quantity]) -> dict[Node, Node]:
+    values = {name: item.value or ZERO for name, item in definitions.items()}
+    uses = {name: expr.names(value) for name, value in values.items()}
+    meanings: dict[Node, Node] = {}
+    for name in _in_order(uses, {name: item.line for name, item in definitions.items()}):
+        meanings[symbol(name)] = expr.replace([values[name]], meanings)[0]
+    return meanings
+
+
+class _Start:
+    """An expression as it stands at the start: in inputs alone."""
+
+    def __init__(self, meanings: Mapping[Node, Node], states: list[str], clock: Clock) -> None:
+        self._leaves = {symbol(state): symbol(start_of(state)) for state in states}
+        self._leaves[TIME] = number(clock.start)
+        written_out = expr.rewrite(meanings.values(), self._rule)
+        self._leaves.update(zip(meanings, written_out, strict=True))
+
+    def __call__(self, expression: Node) -> Node:
+        return expr.rewrite([expression], self._rule)[0]
+
+    def _rule(self, item: Node) -> Node:
+        return ZERO if item.op in ("incidence", "cumulative") else self._leaves.get(item, item)
+
+
+def _inputs(quantities: Iterable[st.Quantity], at_start: _Start) -> dict[str, Input]:
+    inputs, uses = {}, {}
+    for item in quantities:
+        name = start_of(item.name) if isinstance(item, st.Initial) else item.name
+        value = at_start(item.value) if item.value else None
+        arguments = {k: at_start(v) for k, v in item.law.arguments.items()} if item.law else {}
+        law = Law(item.law.family, arguments) if item.law else None
+        inputs[name] = Input(name, value, law, item.line)
+        uses[name] = expr.names(value or ZERO, *arguments.values())
+    order = _in_order(uses, {name: item.line for name, item in inputs.items()})
+    return {name: inputs[name] for name in order}

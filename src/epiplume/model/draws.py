@@ -1,0 +1,102 @@
+"""Draws: values of a model's inputs, one row per member of an ensemble."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplume.errors import InputError
+from epiplume.model.evaluate import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def noise_of(observed: str) -> str:
+    """The column with the scatter of a quantity that was fitted by least squares."""
+    return f"sd {observed}"
+
+
+class Draws:
+    """Named columns of equal length, with optional weights. An initial state is `init I`.
+
+    `draws["beta"]` is a column, and `len(draws)` the number of members.
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, ArrayLike],
+        weights: ArrayLike | None = None,
+        *,
+        size: int = 1,
+    ) -> None:
+        """`size` is the number of members when there are no columns."""
+        self.columns = {name: _column(values, name) for name, values in columns.items()}
+        self.weights = None if weights is None else _column(weights, "weight")
+        lengths = {len(x) for x in (*self.columns.values(), self.weights) if x is not None}
+        if len(lengths) > 1:
+            raise InputError("the columns and the weights of the draws differ in length")
+        self._size = lengths.pop() if lengths else size
+        if self.weights is not None and not np.all((self.weights >= 0) & (self.weights < np.inf)):
+            raise InputError("the weights of the draws must be finite and not negative")
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name]
+
+    def __repr__(self) -> str:
+        return f"<Draws: {len(self):,} of {', '.join(self.columns) or 'nothing'}>"
+
+    @property
+    def effective_size(self) -> float:
+        """How many equally weighted members would be as informative."""
+        if self.weights is None:
+            return float(len(self))
+        shares = self.weights / self.weights.sum()
+        return float(1 / (shares @ shares))
+
+    def take(self, rows: Any) -> Draws:
+        """The members at `rows`: a slice, indices or a mask."""
+        return Draws(
+            {name: values[rows] for name, values in self.columns.items()},
+            None if self.weights is None else self.weights[rows],
+            size=0 if self.columns else len(np.empty(len(self), dtype=bool)[rows]),
+        )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The table of draws.csv."""
+        import pandas as pd
+
+        return pd.DataFrame(file_columns(self))
+
+
+def file_columns(draws: Draws, total: int | None = None) -> dict[str, Array]:
+    """The columns of draws.csv. An input that is itself named `weight` gets a prefix."""
+    columns = {"input weight" if k == "weight" else k: v for k, v in draws.columns.items()}
+    equal = np.full(len(draws), 1 / (total or len(draws)))
+    return {**columns, "weight": equal if draws.weights is None else draws.weights}
+
+
+def join(parts: Iterable[Draws]) -> Draws:
+    pieces = list(parts)
+    weights = [piece.weights for piece in pieces if piece.weights is not None]
+    return Draws(
+        {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0].columns},
+        np.concatenate(weights) if weights else None,
+        size=sum(map(len, pieces)),
+    )
+
+
+def _column(values: ArrayLike, name: str) -> Array:
+    try:
+        column = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"the draws of `{name}` are not numbers") from None
+    if column.ndim != 1:
+        raise InputError(f"the draws of `{name}` must be one column")
+    return column

@@ -1,0 +1,190 @@
+"""The expression graph. Equal expressions are one object, so `is` compares and sharing is free.
+
+Truth values are the numbers 0 and 1. Nothing here recurses, so depth is no danger.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+T = TypeVar("T")
+
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+
+
+class Node:
+    """An operation on `args`; a leaf keeps its number or its name in `value`.
+
+    The arithmetic operators drop zeros and ones, which keeps derivatives small. `node` builds
+    exactly what it is given, as the parser needs.
+    """
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    op: str
+    args: tuple[Node, ...]
+    value: Any
+
+    def __add__(self, other: Node | float) -> Node:
+        other = as_node(other)
+        if self is ZERO or other is ZERO:
+            return other if self is ZERO else self
+        if other.op == "neg":
+            return self - other.args[0]
+        if self.op == other.op == "num":
+            return number(self.value + other.value)
+        return node("add", self, other)
+
+    def __sub__(self, other: Node | float) -> Node:
+        other = as_node(other)
+        if self is ZERO or other is ZERO:
+            return -other if self is ZERO else self
+        if self.op == other.op == "num":
+            return number(self.value - other.value)
+        return node("sub", self, other)
+
+    def __mul__(self, other: Node | float) -> Node:
+        other = as_node(other)
+        if self is ZERO or other is ZERO:
+            return ZERO
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        if self.op == other.op == "num":
+            return number(self.value * other.value)
+        return node("mul", self, other)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        other = as_node(other)
+        return self if self is ZERO or other is ONE else node("div", self, other)
+
+    def __neg__(self) -> Node:
+        if self.op == "num":
+            return number(-self.value)
+        return self.args[0] if self.op == "neg" else node("neg", self)
+
+    def __repr__(self) -> str:
+        return f"Node({self.op}, {self.value if not self.args else len(self.args)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        order = walk([self])
+        index = {item: i for i, item in enumerate(order)}
+        return _unflatten, ([(n.op, [index[a] for a in n.args], n.value) for n in order],)
+
+
+_nodes: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def node(op: str, *args: Node, value: Hashable = None) -> Node:
+    key = (op, value, *map(id, args))
+    with _lock:
+        found = _nodes.get(key)
+        if found is None:
+            found = _nodes[key] = Node()
+            found.op, found.args, found.value = op, args, value
+    return found
+
+
+def _unflatten(rows: list[tuple[str, list[int], Hashable]]) -> Node:
+    built: list[Node] = []
+    for op, args, value in rows:
+        built.append(node(op, *(built[i] for i in args), value=value))
+    return built[-1]
+
+
+def number(value: float) -> Node:
+    return node("num", value=float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+
+
+def symbol(name: str) -> Node:
+    return node("sym", value=name)
+
+
+def as_node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else number(value)
+
+
+ZERO, ONE, TIME = number(0), number(1), symbol("t")
+
+
+def choose(condition: Node, yes: Node, no: Node) -> Node:
+    return yes if yes is no else node("if", condition, yes, no)
+
+
+def total(terms: Iterable[Node]) -> Node:
+    result = ZERO
+    for term in terms:
+        result = result + term
+    return result
+
+
+def walk(roots: Iterable[Node]) -> list[Node]:
+    """Every node under `roots`, once, arguments before their users."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        item, ready = stack.pop()
+        if ready:
+            done[item] = None
+        elif item not in done:
+            stack.append((item, True))
+            stack.extend((arg, False) for arg in reversed(item.args))
+    return list(done)
+
+
+def fold(roots: Iterable[Node], visit: Callable[[Node, list[T]], T]) -> dict[Node, T]:
+    """`visit(node, results of its arguments)` for every node, from the leaves up."""
+    results: dict[Node, T] = {}
+    for item in walk(roots):
+        results[item] = visit(item, [results[arg] for arg in item.args])
+    return results
+
+
+def rewrite(roots: Iterable[Node], rule: Callable[[Node], Node]) -> list[Node]:
+    """Rebuild from the leaves up, passing each rebuilt node through `rule`."""
+
+    def visit(item: Node, args: list[Node]) -> Node:
+        return rule(node(item.op, *args, value=item.value) if args else item)
+
+    roots = list(roots)
+    results = fold(roots, visit)
+    return [results[root] for root in roots]
+
+
+def replace(roots: Iterable[Node], mapping: Mapping[Node, Node]) -> list[Node]:
+    """Swap the given nodes, leaves or not. What is swapped in is not searched again."""
+
+    def visit(item: Node, args: list[Node]) -> Node:
+        if item in mapping:
+            return mapping[item]
+        return node(item.op, *args, value=item.value) if args else item
+
+    roots = list(roots)
+    results = fold(roots, visit)
+    return [results[root] for root in roots]
+
+
+def names(*roots: Node) -> list[str]:
+    return [item.value for item in walk(roots) if item.op == "sym"]
+
+
+def depending(roots: Iterable[Node], on: Callable[[Node], bool]) -> set[Node]:
+    """The nodes under `roots` that are, or contain, a node for which `on` holds."""
+    found = fold(roots, lambda item, args: any(args) or on(item))
+    return {item for item, yes in found.items() if yes}
+
+
+def signed_terms(expression: Node) -> list[tuple[int, Node]]:
+    """A sum as its (sign, term) pairs. For expressions as written: sharing is not exploited."""
+    terms, stack = [], [(1, expression)]
+    while stack:
+        sign, item = stack.pop()
+        if item.op == "neg":
+            stack.append((-sign, item.args[0]))
+        elif item.op in ("add", "sub"):
+            stack += [(sign if item.op == "add" else -sign, item.args[1]), (sign, item.args[0])]
+        else:
+            terms.append((sign, item))
+    return terms

@@ -1,0 +1,165 @@
+"""A checked model: what every analysis starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiplume.model import expr
+from epiplume.model import statements as st
+from epiplume.model.clock import Clock, Moment
+from epiplume.model.distributions import Distribution, Law
+from epiplume.model.evaluate import evaluate
+from epiplume.model.expr import Node
+from epiplume.model.source import Line
+
+
+def start_of(state: str) -> str:
+    """The name of the input that is a state's initial value."""
+    return f"init {state}"
+
+
+def counter_of(flow: str) -> str:
+    """The name of the hidden state that adds a flow up."""
+    return f"cumulative {flow}"
+
+
+@dataclass(frozen=True)
+class Input:
+    """A parameter or an initial value. Its expressions use other inputs only."""
+
+    name: str
+    value: Node | None
+    law: Law | None
+    line: Line
+
+    def distribution(self, values: Mapping[str, Any]) -> Distribution:
+        assert self.law is not None
+        distribution = self.law.given(values)
+        if fault := distribution.fault():
+            family = self.law.family
+            if family not in self.line.text:
+                raise self.line.error(
+                    f"the spread of `{self.name}` is not above 0",
+                    "A percentage of 0 is 0: give the spread as a number, as in `± 0.01`.",
+                )
+            raise self.line.error(
+                f"{family}: {fault}",
+                "Correct the arguments. Where they are uncertain, this must hold in every draw.",
+                self.line.text.find(family, self.line.text.find("~") + 1),
+                len(family),
+            )
+        return distribution
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A model, as `load` and `parse` return it.
+
+    `name`, `title`, `text`, `states`, `uncertain` and `nominal` are public.
+    """
+
+    name: str
+    title: str
+    lines: tuple[Line, ...]
+    folder: Path
+    clock: Clock
+    states: tuple[str, ...]
+    inputs: Mapping[str, Input]  # each after those that it uses
+    definitions: Mapping[str, st.Quantity]
+    meanings: Mapping[Node, Node]  # each definition's symbol, in inputs, states and t
+    flows: tuple[st.Flow, ...]
+    equations: Mapping[str, st.Equation]
+    requirements: tuple[st.Requirement, ...]
+    events: tuple[st.Event, ...]
+    observations: Mapping[str, st.Observation]
+    data: Path | None
+    labels: Mapping[str, str]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)  # for the engine
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model {self.name!r}: states {', '.join(self.states) or 'none'}; "
+            f"uncertain {', '.join(self.uncertain) or 'nothing'}>"
+        )
+
+    @property
+    def text(self) -> str:
+        return "\n".join(line.text for line in self.lines).rstrip("\n") + "\n"
+
+    @cached_property
+    def uncertain(self) -> tuple[str, ...]:
+        """The inputs that have a distribution; an initial state is `init I`."""
+        return tuple(name for name, item in self.inputs.items() if item.law)
+
+    @cached_property
+    def nominal(self) -> Mapping[str, float]:
+        """The value of every input when nothing is drawn."""
+        return {name: float(value) for name, value in self.values({}).items()}
+
+    def values(
+        self,
+        given: Mapping[str, Any],
+        draw: Callable[[str, Distribution], Any] | None = None,
+    ) -> dict[str, Any]:
+        """Every input: as `given`, or else from `draw` if it has a law, or else as written."""
+        values: dict[str, Any] = {}
+        for name, item in self.inputs.items():
+            if name in given:
+                values[name] = given[name]
+            elif item.law and draw:
+                values[name] = draw(name, item.distribution(values))
+            elif item.value is None:
+                values[name] = item.distribution(values).quantile(np.float64(0.5))
+            elif item.value.op == "num":
+                values[name] = item.value.value
+            else:
+                values[name] = evaluate(item.value, values)
+        return values
+
+    def allows(self, values: Mapping[str, Any]) -> Any:
+        """Whether the inputs meet every `require` line, member by member."""
+        allowed = np.True_
+        for requirement in self.requirements:
+            allowed = allowed & (evaluate(requirement.condition, values) != 0)
+        return allowed
+
+    def resolve(self, expressions: Iterable[Node]) -> list[Node]:
+        """The expressions with every definition written out."""
+        return expr.replace(expressions, self.meanings)
+
+    @cached_property
+    def terms(self) -> Mapping[str, list[tuple[int, Node]]]:
+        """For each state, the (sign, term) pairs of its rate of change, as written."""
+        terms: dict[str, list[tuple[int, Node]]] = {state: [] for state in self.states}
+        for name, equation in self.equations.items():
+            terms[name] = expr.signed_terms(equation.rate)
+        for flow in self.flows:
+            for sign, state in zip((-1, 1), flow.route, strict=True):
+                if state is not None:
+                    terms[state].append((sign, flow.rate))
+        return terms
+
+    @property
+    def written_rates(self) -> list[tuple[Line, Node]]:
+        """The rate of each flow and equation, with its line."""
+        of_equations = [(item.line, item.rate) for item in self.equations.values()]
+        return [(flow.line, flow.rate) for flow in self.flows] + of_equations
+
+    def rate(self, state: str) -> Node:
+        """A state's rate of change, as written."""
+        return expr.total(term if sign > 0 else -term for sign, term in self.terms[state])
+
+    def spanning(self, until: Moment | None, every: float | None = None) -> Model:
+        if until is None and every is None:
+            return self
+        other = replace(self, clock=self.clock.adjusted(until, every))
+        object.__setattr__(other, "cache", self.cache)  # the equations are the same
+        return other

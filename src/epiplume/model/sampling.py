@@ -1,0 +1,142 @@
+"""Samplers: a model's distributions to Draws, in blocks that can be made anywhere, in any order.
+
+Every block is an independent randomisation of the design. Their means are independent even
+where the members within a block are not, which is what gives an honest standard error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplume.errors import InputError, unknown
+from epiplume.model.draws import Draws, join
+from epiplume.model.evaluate import Array, evaluate
+from epiplume.model.model import Model
+
+MAX_SAMPLES = 10**10
+_MAX_BLOCK = 2**16
+_RAREST = 1e-5  # the least share of draws that `require` lines must let through
+
+Generator = np.random.Generator
+
+
+def _monte_carlo(rng: Generator, dimensions: int, size: int) -> Array:
+    return rng.random((dimensions, size))
+
+
+def _latin_hypercube(rng: Generator, dimensions: int, size: int) -> Array:
+    points = rng.random((dimensions, size))
+    for row in points:
+        row += rng.permutation(size)
+    return points / size
+
+
+def _sobol(rng: Generator, dimensions: int, size: int) -> Array:
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, bits=52, rng=rng)
+    return np.asarray(engine.random_base2((size - 1).bit_length())[:size].T)
+
+
+def _halton(rng: Generator, dimensions: int, size: int) -> Array:
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Halton(dimensions, rng=rng).random(size).T)
+
+
+SAMPLERS: dict[str, Callable[[Generator, int, int], Array]] = {
+    "mc": _monte_carlo,
+    "lhs": _latin_hypercube,
+    "sobol": _sobol,
+    "halton": _halton,
+}
+
+
+def stream(seed: int, *path: int) -> Generator:
+    """The random stream at `path` under a seed. Different paths are independent."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def from_unit_cube(model: Model, points: Array, names: tuple[str, ...]) -> Draws:
+    """Draws of the inputs `names` at points of the unit cube, one row of `points` for each."""
+    inside = np.clip(points, 2.0**-54, 1 - 2.0**-53)  # a normal quantile of 0 is infinite
+    rows = dict(zip(names, inside, strict=True))
+    held = {name: model.nominal[name] for name in model.uncertain if name not in rows}
+    values = model.values(held, lambda name, distribution: distribution.quantile(rows[name]))
+    return Draws({name: values[name] for name in names}, size=points.shape[1])
+
+
+@dataclass(frozen=True)
+class Design:
+    """`size` draws from a model's distributions. Inputs outside `only` stay nominal."""
+
+    model: Model
+    size: int
+    sampler: str
+    seed: int
+    only: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.sampler not in SAMPLERS:
+            raise unknown("sampler", self.sampler, SAMPLERS)
+        if not 1 <= self.size <= MAX_SAMPLES:
+            raise InputError(f"--samples must be from 1 to {MAX_SAMPLES:,}, not {self.size:,}")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.model.uncertain if self.only is None else self.only
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The members in each block. The count is a power of two, to keep Sobol's balance."""
+        count = 16 if self.size >= 256 else min(8, self.size)
+        largest = min(_MAX_BLOCK, 2**22 // max(1, len(self.names)))
+        while self.size > count * largest:
+            count *= 2
+        each, extra = divmod(self.size, count)
+        return [each + (i < extra) for i in range(count)]
+
+    def notes(self) -> list[str]:
+        if self.sampler != "sobol" or self.size & (self.size - 1) == 0:
+            return []
+        below = 1 << (self.size.bit_length() - 1)
+        return [
+            f"Sobol points are balanced only in powers of two: try {below} or {2 * below} samples"
+        ]
+
+    def all(self) -> Draws:
+        return join(map(self.block, range(len(self.sizes))))
+
+    def block(self, index: int) -> Draws:
+        rng, size = stream(self.seed, 0, index), self.sizes[index]
+        if not self.model.requirements:
+            return self._draw(rng, size)
+        kept: list[Draws] = []
+        found, tried, batch = 0, 0, size
+        while found < size:
+            draws = self._draw(rng, batch)
+            allowed = self.model.allows(self.model.values(draws.columns))
+            kept.append(draws.take(np.flatnonzero(np.broadcast_to(allowed, batch))[: size - found]))
+            found, tried = found + len(kept[-1]), tried + batch
+            if found < size and tried > (found + 10) / _RAREST:
+                raise self._too_rare(draws, found, tried)
+            batch = min(_MAX_BLOCK, max(16, (size - found) * tried // max(1, found)))
+        return join(kept)
+
+    def _draw(self, rng: Generator, size: int) -> Draws:
+        if not self.names:
+            return Draws({}, size=size)
+        points = SAMPLERS[self.sampler](rng, len(self.names), size)
+        return from_unit_cube(self.model, points, self.names)
+
+    def _too_rare(self, draws: Draws, found: int, tried: int) -> InputError:
+        values = self.model.values(draws.columns)
+        strictest = min(
+            self.model.requirements, key=lambda item: np.mean(evaluate(item.condition, values) != 0)
+        )
+        return strictest.line.error(
+            f"only {found} of {tried:,} draws meet the `require` lines",
+            "Loosen this one, or move the distributions towards it.",
+        )

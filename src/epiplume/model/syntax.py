@@ -1,0 +1,249 @@
+"""One line of text to one statement, by the grammar in grammar.lark."""
+
+import math
+import re
+import threading
+import unicodedata
+from datetime import date
+from functools import cache, reduce
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Transformer, UnexpectedInput, v_args
+
+from epiplume.model import calls
+from epiplume.model import statements as st
+from epiplume.model.clock import Clock
+from epiplume.model.distributions import Law
+from epiplume.model.expr import Node, node, number, symbol
+from epiplume.model.source import Line, Word
+from epiplume.model.syntax_errors import explain
+
+MAX_LINE = 20_000
+MAX_NESTING = 100
+
+# Signs as they come from a paper or a word processor. One character for one, so columns hold.
+_LOOKALIKES = {
+    "-": "−–—‐‑‒",
+    "*": "×·⋅∗∙•",
+    "/": "÷∕⁄",
+    "'": "′’‘´ʹ",
+    '"': "“”„",
+    "~": "∼˜",
+    " ": "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad",
+}
+_PLAIN_SIGNS = {ord(sign): plain for plain, signs in _LOOKALIKES.items() for sign in signs}
+_COMPARISONS = {
+    "<": "lt",
+    "<=": "le",
+    ">": "gt",
+    ">=": "ge",
+    "==": "eq",
+    "!=": "ne",
+    "≤": "le",
+    "≥": "ge",
+    "≠": "ne",
+}
+_DAYS = {"": 1.0, "day": 1.0, "week": 7.0, "hour": 1 / 24}
+_lock = threading.Lock()
+
+
+def parse_line(line: Line) -> st.Statement | None:
+    text = line.text.translate(_PLAIN_SIGNS)
+    if text.lstrip()[:1] in ("", "#"):
+        return None
+    _check_size(line, text)
+    with _lock:
+        parser, builder = _parser()
+        builder.line, builder.uses = line, []
+        try:
+            statement: Any = parser.parse(text)
+        except UnexpectedInput as error:
+            raise explain(error, line, text) from None
+    assert isinstance(statement, st.Statement)
+    return statement
+
+
+def _check_size(line: Line, text: str) -> None:
+    if len(text) > MAX_LINE:
+        raise line.error(
+            f"the line is longer than the limit of {MAX_LINE:,} characters",
+            "Split it into several definitions.",
+        )
+    depth = 0
+    for match in re.finditer(r'"[^"]*"|#.*|[()]', text):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if depth > MAX_NESTING:
+            raise line.error(
+                f"brackets are nested deeper than the limit of {MAX_NESTING}",
+                "Move inner parts into definitions of their own.",
+                match.start(),
+            )
+
+
+@cache
+def _parser() -> tuple[Lark, "_Builder"]:
+    builder = _Builder()
+    grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", transformer=builder), builder
+
+
+def _operation(op: str) -> Any:
+    return lambda self, *parts: node(op, *(part for part in parts if isinstance(part, Node)))
+
+
+_Value = tuple[Node | None, Law | None]
+_Call = tuple[Word, list[calls.Argument]]
+_Route = tuple[Word | None, Word | None]
+
+
+@v_args(inline=True)
+class _Builder(Transformer[Token, Any]):
+    """A method per rule of the grammar. The parser calls them as it goes, without recursion."""
+
+    line: Line
+    uses: list[Word]
+
+    def _word(self, token: Token) -> Word:
+        # NFKC makes one name of the micro sign and the Greek mu, and of S₀ and S0.
+        return Word(unicodedata.normalize("NFKC", token), self.line, token.start_pos or 0)
+
+    def _text(self, token: Token | None) -> str:
+        if token is None:
+            return ""
+        start = (token.start_pos or 0) + 1
+        return self.line.text[start : start + len(token) - 2]
+
+    def _place(self) -> dict[str, Any]:
+        return {"line": self.line, "uses": tuple(self.uses)}
+
+    def start(self, statement: st.Statement) -> st.Statement:
+        return statement
+
+    def title(self, text: Token) -> st.Title:
+        return st.Title(self._text(text), **self._place())
+
+    def data(self, path: Token) -> st.DataFile:
+        return st.DataFile(self._text(path), **self._place())
+
+    def time(self, start: Any, end: Any, every: float | None, name: Token | None) -> st.Time:
+        unit = re.sub(r"(?<=\w\w\w)s$", "", name or "")
+        if type(start) is not type(end):
+            raise self.line.error("the time mixes a date and a number", "Use two of one kind.")
+        if not start < end or (isinstance(start, float) and math.isinf(end - start)):
+            raise self.line.error("the time must end after it starts", "Write `time 0 to 100`.")
+        if every is not None and not 0 < every < math.inf:
+            raise self.line.error("`every` must be above 0", "Write, say, `every 1 day`.")
+        if isinstance(start, float):
+            return st.Time(Clock(start, end, every, unit), **self._place())
+        if name and unit.lower() not in _DAYS:
+            raise self._word(name).error(
+                "with dates, time is counted in days", "Use hours, days or weeks: `every 30 days`."
+            )
+        days = (every or 1.0) * _DAYS[unit.lower()]
+        return st.Time(Clock(0.0, float((end - start).days), days, "day", start), **self._place())
+
+    def moment(self, *tokens: Token) -> Any:
+        if tokens[-1].type == "DATE":
+            return self.date(tokens[0]).value
+        return self.number(tokens[1]).value * (-1 if tokens[0] else 1)
+
+    def interval(self, length: float | None) -> float:
+        return 1.0 if length is None else length
+
+    def fraction(self, top: Token, bottom: Token | None) -> float:
+        return float(top) / (float(bottom or 1) or math.nan)
+
+    def quantity(self, name: Token, value: _Value, label: Token | None) -> st.Quantity:
+        return st.Quantity(self._word(name), *value, self._text(label), **self._place())
+
+    def initial(self, name: Token, value: _Value, label: Token | None) -> st.Initial:
+        return st.Initial(self._word(name), *value, self._text(label), **self._place())
+
+    def nominal(self, value: Node, law: _Call | None) -> _Value:
+        return value, calls.input_law(*law) if law else None
+
+    def random(self, law: _Call) -> _Value:
+        return None, calls.input_law(*law)
+
+    def spread(self, value: Node, half: Node, percent: Token | None) -> _Value:
+        if half is number(0):
+            return value, None
+        if percent:
+            half = node("abs", value) * half / 100
+        return value, Law("uniform", {"low": value - half, "high": value + half})
+
+    def law(self, name: Token, arguments: list[calls.Argument] | None) -> _Call:
+        return self._word(name), arguments or []
+
+    def equation(self, name: Token, rate: Node, label: Token | None) -> st.Equation:
+        return st.Equation(self._word(name), rate, **self._place())
+
+    def from_state(self, source: Token, target: Token | None) -> _Route:
+        return self._word(source), self._word(target) if target else None
+
+    def from_outside(self, target: Token) -> _Route:
+        return None, self._word(target)
+
+    def flow(self, route: _Route, rate: Node, label: Token | None) -> st.Flow:
+        return st.Flow(None, *route, rate, **self._place())
+
+    def named_flow(self, name: Token, route: _Route, rate: Node, label: Token | None) -> st.Flow:
+        return st.Flow(self._word(name), *route, rate, **self._place())
+
+    def require(self, condition: Node) -> st.Requirement:
+        return st.Requirement(condition, **self._place())
+
+    def event(self, *parts: Any) -> st.Event:
+        return st.Event(parts[:-1], parts[-1], **self._place())
+
+    def changes(self, *changes: tuple[Word, Node]) -> tuple[tuple[Word, Node], ...]:
+        return changes
+
+    def change(self, name: Token, value: Node) -> tuple[Word, Node]:
+        return self._word(name), value
+
+    def observe(self, name: Token, what: Node | _Call | None) -> st.Observation:
+        if isinstance(what, tuple):
+            return st.Observation(self._word(name), None, calls.noise_law(*what), **self._place())
+        value = what or self.name(name)
+        return st.Observation(self._word(name), value, None, **self._place())
+
+    or_, and_, not_ = map(_operation, ("or", "and", "not"))
+    add, sub, mul, div, neg, pow = map(_operation, ("add", "sub", "mul", "div", "neg", "pow"))
+
+    def comparison(self, *parts: Any) -> Node:
+        links = zip(parts[0::2], parts[1::2], parts[2::2], strict=False)
+        tests = (node(_COMPARISONS[sign], left, right) for left, sign, right in links)
+        return reduce(lambda a, b: node("and", a, b), tests)
+
+    def superscript(self, base: Node, digits: Token) -> Node:
+        plain = unicodedata.normalize("NFKC", digits).replace("−", "-")
+        return node("pow", base, self.number(digits.update(value=plain)))
+
+    def number(self, token: Token) -> Node:
+        if math.isinf(float(token)):
+            raise self._word(token).error("the number is too large", "Keep it below 1e308.")
+        return number(float(token))
+
+    def date(self, token: Token) -> Node:
+        try:
+            return node("date", value=date.fromisoformat(token))
+        except ValueError:
+            raise self._word(token).error(
+                f"{token} is not a date", "Write year-month-day; to subtract, put in spaces."
+            ) from None
+
+    def name(self, token: Token) -> Node:
+        self.uses.append(self._word(token))
+        return symbol(self.uses[-1].text)
+
+    def call(self, name: Token, arguments: list[calls.Argument] | None) -> Node:
+        return calls.call(self._word(name), arguments or [])
+
+    def arguments(self, *arguments: calls.Argument) -> list[calls.Argument]:
+        return list(arguments)
+
+    def argument(self, *parts: Any) -> calls.Argument:
+        value = parts[-1] if isinstance(parts[-1], Node) else self._text(parts[-1])
+        return calls.Argument(self._word(parts[0]) if len(parts) == 2 else None, value)

@@ -1,0 +1,129 @@
+"""Plots of a forecast: the fan chart, sample paths and box plots."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiplume.analysis.forecast import Forecast
+from epiplume.analysis.observed import NEW
+from epiplume.model.evaluate import Array
+from epiplume.present.plots import style
+from epiplume.present.plots.solve import worth_drawing
+
+_MOST_PATHS = 500
+
+
+def kinds(result: Forecast) -> Mapping[str, Callable[[Forecast], Figure]]:
+    return {"fan": _fan, "paths": _paths, "box": _box}
+
+
+def _panels(result: Forecast) -> tuple[Figure, list[tuple[Axes, str]]]:
+    names = worth_drawing(result, result._reported.curves)
+    figure, panels = style.panels(result.model.title, names, result.model)
+    return figure, list(zip(panels, names, strict=False))
+
+
+def _curve_times(result: Forecast) -> Array:
+    """The forecast's times; or, if they are a chosen few, all the way up to the last."""
+    clock = result.model.clock
+    if "at" not in result.options or len(result.times) > 20 or result.times[-1] == clock.start:
+        return result.times
+    every = max(clock.interval, (result.times[-1] - clock.start) / 400)
+    return replace(clock, end=float(result.times[-1]), every=every).times()
+
+
+def _data(result: Forecast, axes: Axes, name: str) -> None:
+    data = result._data
+    if data is not None and name in data.values:
+        shown = (data.times >= result.model.clock.start) & (data.times <= result.times[-1])
+        style.draw_data(axes, result.model.clock, data.times[shown], data.values[name][shown])
+
+
+def draw_bands(
+    axes: Axes, x: Any, levels: Sequence[float], values: Array, suffix: str = ""
+) -> None:
+    """`values` is [level, time]. Levels pair up from the outside in."""
+    pairs = len(levels) // 2
+    for k in range(pairs):
+        low, high = levels[k], levels[-1 - k]
+        central = abs(low + high - 1) < 1e-9
+        label = (
+            f"{100 * (high - low):.4g}% interval" if central else f"quantiles {low:g} to {high:g}"
+        )
+        tint = 0.2 + 0.25 * k / max(1, pairs - 1)
+        colour = tuple(1 - tint * (1 - part) for part in (0, 0.447, 0.698))
+        axes.fill_between(x, values[k], values[-1 - k], color=colour, lw=0, label=label + suffix)
+    if len(levels) % 2:
+        label = "median" if levels[pairs] == 0.5 else f"quantile {levels[pairs]:g}"
+        axes.plot(x, values[pairs], color=style.BLUE, label=label)
+
+
+def _fan(result: Forecast) -> Figure:
+    figure, panels = _panels(result)
+    times, levels = _curve_times(result), result.quantiles
+    if "quantiles" not in result.options and levels[0] < 0.2:
+        levels = (levels[0], 0.25, 0.5, 0.75, levels[-1])
+    same = times is result.times and levels == result.quantiles
+    quantiles = (result._summary if same else result._again(times, levels)).quantiles
+    suffix = " of the curve" if result._reported.transform else ""
+    for axes, name in panels:
+        x = style.time_axis(axes, result.model.clock, times)
+        if name + NEW in result.variables and len(levels) > 1:
+            low, *_, high = quantiles[:, result.variables.index(name + NEW)]
+            label = f"{100 * (levels[-1] - levels[0]):.4g}% interval of a new observation"
+            axes.plot(x, low, color=style.RED, lw=1, ls="--", label=label, zorder=4)
+            axes.plot(x, high, color=style.RED, lw=1, ls="--", zorder=4)
+        draw_bands(axes, x, levels, quantiles[:, result.variables.index(name)], suffix)
+        _data(result, axes, name)
+    style.legend(figure)
+    return figure
+
+
+def _paths(result: Forecast) -> Figure:
+    figure, panels = _panels(result)
+    times = _curve_times(result)
+    draws = result._members.typical(min(result._paths, _MOST_PATHS))
+    names, values = result._solve(draws, times)
+    mean = (result._summary if times is result.times else result._again(times, [0.5])).mean
+    for axes, name in panels:
+        x, row = style.time_axis(axes, result.model.clock, times), names.index(name)
+        lines = axes.plot(
+            x, values[row], color=style.BLUE, lw=0.6, alpha=min(1, 3 / len(draws) ** 0.5)
+        )
+        lines[0].set_label(f"{len(draws):,} sample paths")
+        axes.plot(x, mean[row], color=style.RED, label=f"mean of {result.samples:,}")
+        _data(result, axes, name)
+    style.legend(figure)
+    return figure
+
+
+def _box(result: Forecast) -> Figure:
+    figure, panels = _panels(result)
+    clock, times = result.model.clock, result.times
+    if len(times) > (12 if "at" in result.options else 5):
+        times = times[np.linspace(0, len(times) - 1, 5).round().astype(int)[1:]]
+    ends = (min(result.quantiles[0], 0.25), max(result.quantiles[-1], 0.75))
+    quantiles = result._again(times, (ends[0], 0.25, 0.5, 0.75, ends[1])).quantiles
+    for axes, name in panels:
+        boxes = [
+            dict(
+                zip(("whislo", "q1", "med", "q3", "whishi"), five, strict=True), label=clock.show(t)
+            )
+            for t, five in zip(times, quantiles[:, result.variables.index(name)].T, strict=True)
+        ]
+        axes.bxp(
+            boxes,
+            showfliers=False,
+            patch_artist=True,
+            boxprops={"facecolor": "#cce3f0", "edgecolor": style.BLUE},
+            medianprops={"color": style.RED, "linewidth": 1.5},
+        )
+        axes.set_xlabel("date" if clock.origin else clock.unit or "time")
+        axes.tick_params("x", labelrotation=30 if clock.origin or len(times) > 6 else 0)
+    whiskers = f"{100 * ends[0]:.4g}% and {100 * ends[1]:.4g}% quantiles"
+    figure.supxlabel(f"Boxes: median and quartiles. Whiskers: {whiskers}.", fontsize=9)
+    return figure

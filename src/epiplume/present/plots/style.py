@@ -1,0 +1,132 @@
+"""What all plots share: colours, panels, axes of time."""
+
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiplume.model.clock import Clock
+from epiplume.model.evaluate import Array
+from epiplume.model.model import Model
+from epiplume.remarks import note
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREEN, PINK, ORANGE = COLOURS[:5]
+GREY = "#777777"
+DASHES = ("-", "--", "-.", ":")
+MAX_PANELS = 16
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "text.parse_math": False,  # a dollar sign in a label is a dollar sign
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "epiplume",
+    "pdf.fonttype": 42,
+}
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook, though pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def styled() -> AbstractContextManager[None]:
+    return mpl.rc_context(_STYLE)
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def clean(text: str, width: int = 80) -> str:
+    plain = "".join(c if c.isprintable() else " " for c in text)
+    return textwrap.fill(plain, width, max_lines=2, placeholder=" ...")
+
+
+def new_figure(title: str, width: float, height: float) -> Figure:
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(clean(title, int(11 * width)), fontsize=11, fontweight="bold")
+    return figure
+
+
+def panels(
+    title: str, names: Sequence[str], model: Model | None = None
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each name, up to MAX_PANELS, headed with the name and its label."""
+    if len(names) > MAX_PANELS:
+        note(f"the plot shows the first {MAX_PANELS} of {len(names)}; choose with --variables")
+    count = max(1, min(len(names), MAX_PANELS))
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    rows = math.ceil(count / columns)
+    figure = new_figure(title, max(6, 1 + 2.9 * columns), 0.9 + (3 if count == 1 else 2.3) * rows)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for panel, name in zip(axes, names, strict=False):
+        panel.set_title(clean(labelled(model, name) if model else name, 70 if count == 1 else 40))
+    return figure, axes
+
+
+def labelled(model: Model, name: str) -> str:
+    label = model.labels.get(name)
+    return f"{name}: {label}" if label else name
+
+
+def time_values(clock: Clock, times: Array) -> Any:
+    if clock.origin is None:
+        return times
+    return np.datetime64(clock.origin, "s") + np.rint(times * 86400).astype("timedelta64[s]")
+
+
+def time_axis(axes: Axes, clock: Clock, times: Array) -> Any:
+    """Label the horizontal axis, and return what to plot along it for these times."""
+    if clock.origin:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        whole = bool(np.ptp(times) >= 3)
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=whole, steps=[1, 2, 5, 10]))
+    axes.set_xlabel("date" if clock.origin else clock.unit or "time")
+    axes.margins(x=0.02)
+    return time_values(clock, times)
+
+
+def draw_data(axes: Axes, clock: Clock, times: Array, values: Array, label: str = "data") -> None:
+    size = 4 if len(times) < 60 else 2.2
+    axes.plot(time_values(clock, times), values, "o", color="black", ms=size, label=label, zorder=5)
+
+
+def legend(figure: Figure) -> None:
+    """One legend below all the panels."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        longest = max(map(len, entries))
+        fit = max(1, int(figure.get_figwidth() * 14 / (longest + 7)))
+        columns = math.ceil(len(entries) / math.ceil(len(entries) / fit))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)

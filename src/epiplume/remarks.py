@@ -1,0 +1,54 @@
+"""Notes and warnings, gathered while an analysis runs and kept on its result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Remarks:
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+_current: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
+
+
+@contextmanager
+def collecting(pass_on: bool = False) -> Iterator[Remarks]:
+    """Gather what is remarked inside. With `pass_on`, an outer collector hears it too."""
+    remarks = Remarks()
+    token = _current.set(remarks)
+    try:
+        yield remarks
+    finally:
+        _current.reset(token)
+        if pass_on:
+            note(*remarks.notes)
+            warn(*remarks.warnings)
+
+
+def listening() -> bool:
+    return _current.get() is not None
+
+
+def note(*texts: str) -> None:
+    if remarks := _current.get():
+        remarks.notes += [text for text in texts if text not in remarks.notes]
+
+
+def warn(*texts: str) -> None:
+    if remarks := _current.get():
+        remarks.warnings += [text for text in texts if text not in remarks.warnings]
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Rounded, but never to 0% or 100% unless it is that."""
+    if 0.995 <= share < 1:
+        return "over 99%"
+    return f"{share:.0%}" if share >= 0.095 else f"{100 * share:.2g}%"

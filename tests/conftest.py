@@ -1,0 +1,48 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from epiplume.cli.main import main
+from epiplume.remarks import collecting
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def remarks(request):
+    """Collects notes and warnings, which results also carry, instead of raising them."""
+    if "uncollected" in request.keywords:
+        yield None
+        return
+    with collecting() as found:
+        yield found
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "uncollected: remarks become Python warnings")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(capsys, folder, monkeypatch):
+    """Runs the command line in this process: (exit code, standard output, standard error)."""
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("LINES", "30")
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return (code, *capsys.readouterr())
+
+    return run
