@@ -46,7 +46,7 @@ def test_the_histogram_bound_holds_even_with_a_poor_pilot(seed, weighted):
     assert bounds[2:5, 0].max() < 0.002  # where the pilot is fair, the bound is tight
 
 
-@given(st.integers(2, 500), st.integers(1, 499))
+@given(st.integers(2, 500) | st.integers(30_000, 30_020), st.integers(1, 499))
 def test_merged_moments_equal_those_of_the_whole(size, cut):
     rows = awkward_rows(size, 0) + 1e6
     merged = Moments.of(rows[:, :cut]) + Moments.of(rows[:, cut:])

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epiplume.engine.reductions import offset_sums
 from epiplume.model.evaluate import Array
 
-_IN_CACHE = 2**15  # values
+_WORTH_COMPILING = 100_000  # values in one chunk
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,12 @@ class Moments:
         total = float(size if weights is None else weights.sum())
         # About one of the values, so that a constant row has its exact mean and no spread.
         anchor = rows[:, 0 if weights is None else int(weights.argmax())]
-        first, second = np.empty(len(rows)), np.empty(len(rows))
-        group = max(1, _IN_CACHE // size)
-        for i in range(0, len(rows), group):
-            offsets = rows[i : i + group] - anchor[i : i + group, None]
+        if weights is None and rows.size > _WORTH_COMPILING:
+            first, second = offset_sums(rows)
+        else:
+            offsets = rows - anchor[:, None]
             weighted = offsets if weights is None else offsets * weights
-            first[i : i + group] = np.einsum("ij->i", weighted)
-            second[i : i + group] = np.einsum("ij,ij->i", weighted, offsets)
+            first, second = weighted.sum(axis=1), np.einsum("ij,ij->i", weighted, offsets)
         return cls(total, anchor + first / total, np.maximum(second - first**2 / total, 0))
 
     @np.errstate(all="ignore")

@@ -70,8 +70,8 @@ class Histograms:
         self._parts: dict[int, tuple[Array, Array]] = {}  # each thread adds to its own
 
     def empty(self) -> tuple[Array, Array]:
-        """Counts, and for each row its least value and minus its greatest."""
-        return np.zeros(self._shape), np.full((2, self._shape[0]), np.inf)
+        """Counts, and for each row its least and its greatest value."""
+        return np.zeros(self._shape), np.tile([np.inf, -np.inf], (self._shape[0], 1))
 
     def add(self, rows: Array, weights: Array | None) -> None:
         """`weights` are shares of 1."""
@@ -80,20 +80,17 @@ class Histograms:
         thread = threading.get_ident()
         counts, extremes = self._parts.get(thread) or self._parts.setdefault(thread, self.empty())
         units = np.ones(rows.shape[1]) if weights is None else np.rint(weights * 2.0**50)
-        tally(rows, units, self._low, self._high, self._bins, counts)
-        np.minimum(extremes, [rows.min(axis=1), -rows.max(axis=1)], out=extremes)
+        tally(rows, units, self._low, self._high, self._bins, counts, extremes)
 
     @np.errstate(all="ignore")
     def quantiles(self, levels: Array | None = None) -> tuple[Array, Array]:
         """[level, row]: the estimates, and how far at most each is from the exact quantile."""
         p = self.levels if levels is None else levels
-        counts, extremes = self.empty()
-        for part, part_extremes in self._parts.values():
-            counts += part
-            np.minimum(extremes, part_extremes, out=extremes)
+        counts = sum((part for part, _ in self._parts.values()), start=np.zeros(self._shape))
+        extremes = np.array([ends for _, ends in self._parts.values()])
         estimates, bounds = np.empty((2, len(p), len(counts)))
         for row, cells in enumerate(counts):
-            least, greatest = extremes[0, row], -extremes[1, row]
+            least, greatest = extremes[:, row, 0].min(), extremes[:, row, 1].max()
             edges = np.linspace(self._low[row], self._high[row], self._bins + 1).ravel()
             edges = np.clip(np.concatenate([[least], np.sort(edges), [greatest]]), least, greatest)
             passed = np.cumsum(cells)

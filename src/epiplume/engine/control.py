@@ -14,7 +14,7 @@ from epiplume.engine.ir import F64, I64, Value
 
 # A lane that is this many output times ahead of the slowest waits, which keeps the output loop
 # short. Fewer would stall the lanes that have more steps to take later on.
-LOOKAHEAD = 16
+LOOKAHEAD = 4
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """Steppers: how one step is taken. This module has their interface and the explicit ones."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from epiplume.engine.frame import Frame, combine
-from epiplume.engine.ir import Index, Value
+from epiplume.engine.ir import Index, Value, Vectors
 from epiplume.engine.tableaus import Tableau
 
 
@@ -52,17 +53,25 @@ class RungeKutta(Stepper):
         rows = zip((*tableau.a, tableau.b), (*tableau.c[1:], 1.0), self.slopes[1:], strict=True)
         for weights, when, slope in rows:
             point = frame.y1 if slope is frame.f1 else self.point
-            # The newest slope comes last and alone, so that the rest need not wait for it.
-            newest = max(j for j, weight in enumerate(weights) if weight)
-            earlier, last_step = weights[:newest], h * weights[newest]
-            lead = next((weight for weight in earlier if weight), 0)
-            lead_step = h * lead
-            for i in frame.each():
-                base = frame.y[i]
-                if lead:
-                    base += lead_step * combine([w / lead for w in earlier], self.slopes, i)
-                point[i] = base + last_step * self.slopes[newest][i]
+            self._advance(point, h, weights)
             frame.rates(t + h * when, point, slope)
+
+    def _advance(self, point: Vectors, h: Value, weights: Sequence[float]) -> None:
+        """y + h * sum(weight * slope), with as few multiplications as the weights allow."""
+        groups: dict[float, list[Vectors]] = {}
+        for weight, slope in zip(weights, self.slopes, strict=False):
+            if weight:
+                groups[weight] = [*groups.pop(weight, []), slope]
+        # The newest slope is added last, so that the rest need not wait for it.
+        *earlier, newest = groups
+        steps = [h * weight for weight in (*earlier[:1], newest)]
+        for i in self.frame.each():
+            sums = {w: combine([1] * len(slopes), slopes, i) for w, slopes in groups.items()}
+            base = self.frame.y[i]
+            if earlier:
+                rest = (sums[weight] * (weight / earlier[0]) for weight in earlier[1:])
+                base += steps[0] * sum(rest, start=sums[earlier[0]])
+            point[i] = base + steps[-1] * sums[newest]
 
     def error(self, i: Index, h: Value) -> Value:
         result: Value = h * combine(self.tableau.error, self.slopes, i)

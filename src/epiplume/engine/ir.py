@@ -139,7 +139,7 @@ class Value:
     def store(self, value: Value) -> None:
         self.fn.write(f"store {value}, {self}, align {_align(value.kind)}")
 
-    def load_where(self, mask: Value, otherwise: float) -> Value:
+    def load_where(self, mask: Value, otherwise: Operand) -> Value:
         """A vector load that does not touch the memory of the lanes outside `mask`."""
         rest = self.fn.vector(otherwise)
         name = f"llvm.masked.load.{rest.suffix}.p0"
@@ -225,7 +225,8 @@ class Function:
 
     def text(self, attributes: str) -> str:
         arguments = ", ".join(map(str, self.args.values()))
-        head = f"define void @{self.name}({arguments}) nounwind {attributes} {{"
+        # Spilled vectors would straddle cache lines on a stack that is not realigned.
+        head = f"define void @{self.name}({arguments}) nounwind alignstack(64) {attributes} {{"
         return "\n".join([head, *self._reserved, *self._body, "ret void", "}"])
 
     # Values

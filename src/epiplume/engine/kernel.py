@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from epiplume.engine.control import Adaptive, Control, Fixed, Step, Watchful
 from epiplume.engine.explicit import RungeKutta
-from epiplume.engine.frame import UNROLLED, Frame, Status
+from epiplume.engine.frame import Frame, Status
 from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
 from epiplume.engine.jit import Native, compiled_once, host, new_module
 from epiplume.engine.solvers import SOLVERS
@@ -36,14 +36,14 @@ class Kernel:
     work: int  # vectors of workspace
 
 
-def choose_lanes(states: int, stages: int) -> int:
-    """Two registers per value hide the latency of arithmetic, until too many values spill."""
-    return host().width * (2 if states * stages <= 40 and states <= UNROLLED else 1)
+def choose_lanes(states: int, fixed: bool) -> int:
+    """Two registers per value hide the latency of a short, fixed step. Larger steps would spill."""
+    return host().width * (2 if fixed and states <= 6 else 1)
 
 
 @compiled_once
 def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
-    module = new_module(choose_lanes(system.size, SOLVERS[solver].order))
+    module = new_module(choose_lanes(system.size, fixed))
     fn = module.function("solve", **ARGUMENTS)
     work = 0
     with fn.denormals_flushed():

@@ -1,10 +1,11 @@
 """Compiled passes over rows of member values. They would otherwise cost more than the solving."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from epiplume.engine.ir import F64, I32, I64, PTR, Function, Value
+from epiplume.engine.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Value, Vectors
 from epiplume.engine.jit import Native, compiled_once, host, new_module
 from epiplume.model.evaluate import Array
 
@@ -30,8 +31,8 @@ def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
         size=size,
         ranks=np.array(ranks, dtype=np.int64),
         n_ranks=len(ranks),
-        less=np.empty(size + _LANES),
-        more=np.empty(size + _LANES),
+        one=np.empty(size + _LANES),
+        other=np.empty(size + _LANES),
         out=out,
     )
     out[..., 1] = np.where(np.isinf(out[..., 1]), out[..., 0], out[..., 1])
@@ -48,8 +49,8 @@ def _selection() -> Native:
         size=I64,
         ranks=PTR,
         n_ranks=I64,
-        less=PTR,
-        more=PTR,
+        one=PTR,
+        other=PTR,
         out=PTR,
     )
     args = fn.args
@@ -62,23 +63,45 @@ def _selection() -> Native:
 
 
 def _select(fn: Function, row: Value, wanted: Value) -> tuple[Value, Value]:
-    """Quickselect. Each round drops at least the pivot, so it ends."""
+    """Quickselect that copies only the side where the rank is expected, and redoes a wrong guess.
+
+    Every second round at least drops the pivot, so it ends.
+    """
     source, size, rank = fn.variable(row), fn.variable(fn.args["size"]), fn.variable(wanted)
-    value, above = fn.variable(0.0), fn.variable(float("inf"))
+    above, retry = fn.variable(float("inf")), fn.variable(False, BOOL)
+    target, spare = fn.variable(fn.args["one"]), fn.variable(fn.args["other"])
     with fn.loop():
-        value.set(pivot := _pivot(fn, source.get(), size.get(), rank.get()))
-        n_less, n_more, least_more = _split(fn, source.get(), size.get(), pivot)
-        not_more = size.get() - n_more
+        pivot = _pivot(fn, source.get(), size.get(), rank.get())
+        # Keeping what is above the pivot is keeping what is below it, with the signs turned.
+        keep_lower = (rank.get() * 2 < size.get()) ^ retry.get()
+        sign = fn.select(keep_lower, 1.0, -1.0)
+        kept, others = _split(fn, source.get(), size.get(), pivot, sign, target.get())
+        n_less = fn.select(keep_lower, kept, others)
+        not_more = size.get() - fn.select(keep_lower, others, kept)
         lower, higher = rank.get() < n_less, rank.get() >= not_more
-        last_equal = (rank.get() + 1).eq(not_more)
-        after_equals = fn.least(least_more, above.get())
-        above.set(fn.select(last_equal, after_equals, pivot), ~higher)
         fn.leave_if(~lower & ~higher)
-        source.set(fn.select(lower, fn.args["less"], fn.args["more"]))
-        size.set(fn.select(lower, n_less, n_more))
-        rank.set(rank.get() - not_more, higher)
-        above.set(pivot, lower)
-    return value.get(), above.get()
+        retry.set(lower ^ keep_lower)
+        with fn.when(~retry.get()):
+            source.set(written := target.get())
+            target.set(spare.get())
+            spare.set(written)
+            size.set(kept)
+            rank.set(rank.get() - not_more, higher)
+            above.set(pivot, lower)
+    least = fn.variable(fn.vector(above.get()))
+    for _, x in _vectors(fn, source.get(), size.get(), float("nan")):
+        least.set(fn.least(x, least.get()), x > pivot)
+    return pivot, fn.select(rank.get() + 1 < not_more, pivot, least.get().reduce("fmin"))
+
+
+def _vectors(
+    fn: Function, row: Value, size: Value, padding: Operand
+) -> Iterator[tuple[Value, Value]]:
+    """A loop over a row: (position, vector). Its body is traced again for the last part."""
+    whole = size & -_LANES
+    for i in fn.range(0, whole, _LANES):
+        yield i, row.at(i).load(F64, _LANES)
+    yield whole, row.at(whole).load_where(fn.pack(range(_LANES), I64) < size - whole, padding)
 
 
 def _pivot(fn: Function, source: Value, size: Value, rank: Value) -> Value:
@@ -92,70 +115,125 @@ def _pivot(fn: Function, source: Value, size: Value, rank: Value) -> Value:
     return fn.select(places >= target, sample, float("inf")).reduce("fmin")
 
 
-def _split(fn: Function, source: Value, size: Value, pivot: Value) -> tuple[Value, Value, Value]:
-    """Values below the pivot to `less`, those above to `more`; either may be the source itself."""
-    counts = [fn.variable(0, I64), fn.variable(0, I64)]
-    least = fn.variable(fn.vector(float("inf")))
-
-    def sort_out(x: Value) -> None:
-        for count, name, mask in zip(counts, ("less", "more"), (x < pivot, x > pivot), strict=True):
-            fn.args[name].at(count.get()).store(x.compress(mask))
-            count.set(count.get() + mask.count())
-        least.set(fn.least(x, least.get()), x > pivot)
-
-    whole = size & -_LANES
-    for i in fn.range(0, whole, _LANES):
-        sort_out(source.at(i).load(F64, _LANES))
-    tail = fn.pack(range(_LANES), I64) < size - whole
-    sort_out(source.at(whole).load_where(tail, float("nan")))
-    return counts[0].get(), counts[1].get(), least.get().reduce("fmin")
+def _split(
+    fn: Function, source: Value, size: Value, pivot: Value, sign: Value, target: Value
+) -> tuple[Value, Value]:
+    """Copy the values on one side of the pivot; count them and those on the other side."""
+    kept, others = fn.variable(0, I64), fn.variable(0, I64)
+    limit, signs = fn.vector(pivot * sign), fn.vector(sign)
+    for _, x in _vectors(fn, source, size, float("nan")):
+        target.at(kept.get()).store(x.compress(mask := x * signs < limit))
+        kept.set(kept.get() + mask.count())
+        others.set(others.get() + (x * signs > limit).count())
+    return kept.get(), others.get()
 
 
-def tally(rows: Array, weights: Array, low: Array, high: Array, bins: int, counts: Array) -> None:
+def _row_arguments(rows: Array) -> dict[str, Any]:
+    rows = rows if rows.strides[1] == 8 else np.ascontiguousarray(rows)
+    return {
+        "rows": rows,
+        "n_rows": len(rows),
+        "size": rows.shape[1],
+        "stride": rows.strides[0] // 8,
+    }
+
+
+_ROWS = {"rows": PTR, "n_rows": I64, "size": I64, "stride": I64}
+
+
+def offset_sums(rows: Array) -> Array:
+    """[2, row]: the sums of the offsets from each row's first value, and of their squares."""
+    out = np.empty((len(rows), 2, _LANES))
+    _offset_sums()(**_row_arguments(rows), out=out)
+    return np.transpose(out.sum(axis=2))
+
+
+@compiled_once
+def _offset_sums() -> Native:
+    module = new_module(_LANES)
+    fn = module.function("sums", **_ROWS, out=PTR)
+    for row in fn.range(0, fn.args["n_rows"]):
+        values = fn.args["rows"].at(row * fn.args["stride"])
+        anchor = fn.vector(values.load())
+        first, second = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
+        for _, x in _vectors(fn, values, fn.args["size"], anchor):
+            first.set(first.get() + (offset := x - anchor))
+            second.set(second.get() + offset * offset)
+        out = Vectors(fn.args["out"])
+        out[row * 2], out[row * 2 + 1] = first.get(), second.get()
+    return Native(module)
+
+
+def tally(
+    rows: Array, weights: Array, low: Array, high: Array, bins: int, counts: Array, extremes: Array
+) -> None:
     """Add each value's weight to its cell in `counts`, a histogram for each row.
 
     `low` and `high` are [row, window]. Each window has bins + 1 evenly spaced edges, and a
-    value's cell is the number of edges, of all windows, that are not above it.
+    value's cell is the number of edges, of all windows, that are not above it. `extremes` is
+    [row, 2], and keeps the least and the greatest value.
     """
-    assert rows.strides[1] == 8 or rows.shape[1] < 2
     with np.errstate(all="ignore"):
         scale = np.minimum(bins / (high - low), 1e300)
-    _tally()(
-        rows=rows,
-        n_rows=len(rows),
-        size=rows.shape[1],
-        stride=rows.strides[0] // 8,
+    _tally(low.shape[1])(
+        **_row_arguments(rows),
         weights=np.concatenate([weights, np.zeros(_LANES)]),
         low=np.ascontiguousarray(low),
         scale=np.ascontiguousarray(scale),
-        windows=low.shape[1],
-        bins=float(bins),
+        bins=bins,
         counts=counts,
-        cells=counts.shape[1],
+        extremes=extremes,
+        cells=np.empty(rows.shape[1] + 2 * _LANES),
+        amounts=np.empty(rows.shape[1] + 2 * _LANES),
     )
 
 
 @compiled_once
-def _tally() -> Native:
+def _tally(windows: int) -> Native:
     module = new_module(_LANES)
-    pointers = dict.fromkeys(("rows", "weights", "low", "scale", "counts"), PTR)
-    sizes = dict.fromkeys(("n_rows", "size", "stride", "windows", "cells"), I64)
-    fn = module.function("tally", **pointers, **sizes, bins=F64)
-    args = fn.args
-    for row in fn.range(0, args["n_rows"]):
-        values, counts = (
-            args["rows"].at(row * args["stride"]),
-            args["counts"].at(row * args["cells"]),
-        )
-        for i in fn.range(0, args["size"], _LANES):
-            x = values.at(i).load_where(fn.pack(range(_LANES), I64) < args["size"] - i, 0.0)
-            cell = fn.variable(fn.vector(0.0))
-            for k in fn.range(row * args["windows"], (row + 1) * args["windows"]):
-                low = args["low"].at(k).load()
-                place = fn.least((x - low) * args["scale"].at(k).load(), args["bins"])
-                cell.set(cell.get() + fn.math("floor", place) + 1.0, x >= low)
-            cells = cell.get().to(I32)
-            for lane in range(_LANES):
-                address = counts.at(cells.lane(lane).to(I64))
-                address.store(address.load() + args["weights"].at(i + lane).load())
+    pointers = dict.fromkeys(
+        ("weights", "low", "scale", "counts", "extremes", "cells", "amounts"), PTR
+    )
+    fn = module.function("tally", **_ROWS, **pointers, bins=I64)
+    for row in fn.range(0, fn.args["n_rows"]):
+        _tally_row(fn, row, windows)
     return Native(module)
+
+
+def _tally_row(fn: Function, row: Value, windows: int) -> None:
+    args, bins = fn.args, fn.args["bins"].to(F64)
+    values = args["rows"].at(row * args["stride"])
+    counts = args["counts"].at(row * ((args["bins"] + 1) * windows + 1))
+    ends = [args["extremes"].at(row * 2 + k) for k in range(2)]
+    least, greatest = (fn.variable(fn.vector(end.load())) for end in ends)
+    # Most values fall between the windows. Added one by one, they would queue for those few
+    # cells, so whole vectors of them are added aside.
+    between, queued = fn.vectors(windows + 1), fn.variable(0, I64)
+    for k in range(windows + 1):
+        between[k] = 0.0
+    for i, x in _vectors(fn, values, args["size"], values.load()):
+        least.set(fn.least(x, least.get()))
+        greatest.set(fn.greatest(x, greatest.get()))
+        weight, cell = args["weights"].at(i).load(F64, _LANES), fn.vector(0.0)
+        for k in range(windows):
+            low, scale = (args[name].at(row * windows + k).load() for name in ("low", "scale"))
+            place = fn.math("floor", fn.least((x - low) * scale, bins))
+            cell = fn.select(x >= low, cell + place + 1.0, cell)
+        inside = fn.vector(True, BOOL)
+        for k in range(windows + 1):
+            here = cell.eq((bins + 1.0) * k)
+            between.set(k, between[k] + weight, here)
+            inside &= ~here
+        args["cells"].at(queued.get()).store(cell.compress(inside))
+        args["amounts"].at(queued.get()).store(weight.compress(inside))
+        queued.set(queued.get() + inside.count())
+    for j in fn.range(0, queued.get()):
+        _add(counts.at(args["cells"].at(j).load().to(I64)), args["amounts"].at(j).load())
+    for k in range(windows + 1):
+        _add(counts.at((args["bins"] + 1) * k), sum(map(between[k].lane, range(_LANES))))
+    ends[0].store(least.get().reduce("fmin"))
+    ends[1].store(greatest.get().reduce("fmax"))
+
+
+def _add(address: Value, amount: Operand) -> None:
+    address.store(address.load() + amount)

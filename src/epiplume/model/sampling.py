@@ -28,9 +28,9 @@ def _monte_carlo(rng: Generator, dimensions: int, size: int) -> Array:
 
 def _latin_hypercube(rng: Generator, dimensions: int, size: int) -> Array:
     points = rng.random((dimensions, size))
-    for row in points:
-        row += rng.permutation(size)
-    return points / size
+    points += np.arange(size)
+    points /= size
+    return rng.permuted(points, axis=1, out=points)
 
 
 def _sobol(rng: Generator, dimensions: int, size: int) -> Array:

@@ -1,0 +1,70 @@
+"""Timing and reporting that the benchmarks share."""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def best(run, repeats=3):
+    """The shortest of several runs after one that warms up and compiles, and the result."""
+    result, times = run(), []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def once(run):
+    started = time.perf_counter()
+    result = run()
+    return time.perf_counter() - started, result
+
+
+def on_threads(work, items):
+    with ThreadPoolExecutor(CORES) as pool:
+        return list(pool.map(work, items))
+
+
+def on_processes(work, items):
+    """For peers that hold the GIL. Forked workers need no time to start."""
+    from multiprocessing import get_context
+
+    with get_context("fork").Pool(CORES) as pool:
+        return pool.map(work, items, chunksize=max(1, len(items) // (8 * CORES)))
+
+
+def in_batches(work, columns, size):
+    """`work` on threads over batches of one size, which is what a JIT wants. Members come last."""
+    count = columns.shape[-1]
+    padded = np.pad(columns, ((0, 0), (0, -count % size)), mode="edge")
+    parts = on_threads(lambda i: np.asarray(work(padded[:, i : i + size])), range(0, count, size))
+    return np.concatenate(parts, axis=-1)[..., :count]
+
+
+def fastest(run, choices):
+    """The choice with which `run` is quickest."""
+    return min(choices, key=lambda choice: best(lambda: run(choice), 1)[0])
+
+
+def versus(case, peer, ours, theirs, target, accuracy):
+    verdict = "met" if theirs / ours >= target else "MISSED"
+    print(
+        f"| {case} | {ours:.3g} s | {peer} | {theirs:.3g} s | {theirs / ours:.1f}× "
+        f"| {target:g}×, {verdict} | {accuracy} |",
+        flush=True,
+    )
+
+
+def remark(text):
+    print(f"  {text}", flush=True)
+
+
+def require(condition, message):
+    """A ratio at unequal accuracy means nothing, so it is not reported."""
+    if not condition:
+        raise SystemExit(f"accuracy check failed: {message}")
