@@ -1,6 +1,7 @@
 """SEIR, 100,000 members, daily bands: against diffrax and heyoka, each with np.quantile."""
 
 import copy
+from functools import partial
 
 import diffrax
 import heyoka as hy
@@ -11,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import epiplume as ep
 
-from harness import CORES, best, fastest, in_batches, on_threads, require, versus
+from harness import CORES, fastest, in_batches, on_threads, race, require, versus
 
 jax.config.update("jax_enable_x64", True)
 MEMBERS, TIMES, LEVELS = 100_000, np.arange(201.0), [0.05, 0.5, 0.95]
@@ -80,9 +81,8 @@ def heyoka_solver(tolerance):
 
 
 def main():
-    ours, result = best(
-        lambda: ep.forecast("seir", samples=MEMBERS, rtol=RTOL, atol=ATOL, seed=1), 5
-    )
+    forecast = partial(ep.forecast, "seir", samples=MEMBERS, rtol=RTOL, atol=ATOL, seed=1)
+    result = forecast()
     inputs = np.array([result.draws[name] for name in ("beta", "sigma", "gamma")])
     checked = inputs[:, :256]
     exact = np.stack(
@@ -112,7 +112,7 @@ def main():
             if (their_error := abs(solver(checked) - exact).max()) <= 2 * error:
                 break
         size = fastest(lambda n, solver=solver: solver(inputs[:, :8192], n), sizes)
-        theirs, found = best(lambda solver=solver, size=size: bands(solver(inputs, size)), 2)
+        ours, theirs, found = race(forecast, lambda f=solver, n=size: bands(f(inputs, n)))
         require(abs(found - our_bands).max() < 3 * error, f"the bands of {name} differ")
         peer = f"{name} of {size}, tolerance {tolerance:g}"
         versus(

@@ -1,5 +1,7 @@
 """obesity, RK4, 1,565 steps, 100,000 members, final time only: against Numba and JAX."""
 
+from functools import partial
+
 import jax
 import numba
 import numpy as np
@@ -8,7 +10,7 @@ import epiplume as ep
 from epiplume.engine.ir import F64, I64, PTR
 from epiplume.engine.jit import Native, host, new_module
 
-from harness import CORES, best, fastest, in_batches, on_threads, remark, require, versus
+from harness import CORES, fastest, in_batches, on_threads, race, remark, require, versus
 
 jax.config.update("jax_enable_x64", True)
 MEMBERS, STEPS = 100_000, 1565
@@ -66,7 +68,7 @@ def with_jax(p):
 
 
 def fma_peak():
-    """Floating-point operations a second, from independent chains of fused multiply-adds."""
+    """Independent chains of fused multiply-adds on every core, and how many operations."""
     module, chains, rounds = new_module(host().width), 12, 50_000_000
     fn = module.function("peak", out=PTR, x=F64, rounds=I64)
     x = fn.vector(fn.args["x"])
@@ -76,16 +78,18 @@ def fma_peak():
             total.set(fn.math("fma", x, x, total.get()))
     fn.args["out"].store(sum(total.get() for total in sums))
     kernel = Native(module)
-    seconds, _ = best(
-        lambda: on_threads(lambda _: kernel(out=np.empty(8), x=0.5, rounds=rounds), range(CORES))
-    )
-    return 2 * chains * rounds * host().width * CORES / seconds
+
+    def run():
+        on_threads(lambda _: kernel(out=np.empty(8), x=0.5, rounds=rounds), range(CORES))
+
+    return run, 2 * chains * rounds * host().width * CORES
 
 
 def main():
-    ours, result = best(
-        lambda: ep.forecast("obesity", solver="rk4", step=1, samples=MEMBERS, at=STEPS, seed=1), 7
+    forecast = partial(
+        ep.forecast, "obesity", solver="rk4", step=1, samples=MEMBERS, at=STEPS, seed=1
     )
+    result = forecast()
     d = result.draws
     rho, epsilon = d["rho1"] * d["rho2"] * d["p"], d["epsilon1"] * d["epsilon2"] * d["p"]
     inputs = np.array([d["mu"], d["beta"], d["gamma"], rho, epsilon])
@@ -95,11 +99,13 @@ def main():
         ("Numba `prange`", lambda: with_numba(inputs), 7),
         (f"JAX `jit`, batches of {size}", lambda: in_batches(with_jax, inputs, size), 8),
     ):
-        theirs, found = best(run)
+        ours, theirs, found = race(forecast, run)
         gap = abs(found - expected).max()
         require(gap < 1e-12, f"{peer} differs by {gap}")
         versus("obesity, RK4", peer, ours, theirs, target, f"every member within {gap:.0e}")
-    achieved, peak = FLOPS_PER_STEP * STEPS * MEMBERS / ours, fma_peak()
+    chains, operations = fma_peak()
+    ours, theirs, _ = race(forecast, chains)
+    achieved, peak = FLOPS_PER_STEP * STEPS * MEMBERS / ours, operations / theirs
     remark(
         f"{achieved / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {achieved / peak:.0%} of the FMA peak"
     )

@@ -25,7 +25,8 @@ def main():
     ours, numpy = map(statistics.median, zip(*rounds, strict=True))
     verdict = "met" if ours <= 5 * numpy else "MISSED"
     remark(
-        f"start-up: {ours:.3f} s, {ours / numpy:.1f}× import numpy ({numpy:.3f} s); at most 5×, {verdict}"
+        f"start-up: {ours:.3f} s, {ours / numpy:.1f}× import numpy ({numpy:.3f} s); "
+        f"at most 5×, {verdict}"
     )
 
 

@@ -9,13 +9,19 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from epiplume.analysis.bootstrap import bootstrap as bootstrap
     from epiplume.analysis.check import check as check
+    from epiplume.analysis.compare import compare as compare
+    from epiplume.analysis.fit import fit as fit
     from epiplume.analysis.forecast import forecast as forecast
     from epiplume.analysis.loading import load as load
     from epiplume.analysis.loading import models as models
     from epiplume.analysis.loading import parse as parse
+    from epiplume.analysis.residuals import residuals as residuals
     from epiplume.analysis.result import Result as Result
+    from epiplume.analysis.series import series as series
     from epiplume.analysis.solve import solve as solve
+    from epiplume.analysis.stability import stability as stability
     from epiplume.errors import ComputationError as ComputationError
     from epiplume.errors import EpiplumeError as EpiplumeError
     from epiplume.errors import EpiplumeWarning as EpiplumeWarning
@@ -27,11 +33,17 @@ if TYPE_CHECKING:
 
 # Each name is imported when it is first used, so that a command loads only what it needs.
 _EXPORTS = {
+    "analysis.bootstrap": ["bootstrap"],
     "analysis.check": ["check"],
+    "analysis.compare": ["compare"],
+    "analysis.fit": ["fit"],
     "analysis.forecast": ["forecast"],
     "analysis.loading": ["load", "models", "parse"],
+    "analysis.residuals": ["residuals"],
     "analysis.result": ["Result"],
+    "analysis.series": ["series"],
     "analysis.solve": ["solve"],
+    "analysis.stability": ["stability"],
     "errors": ["ComputationError", "EpiplumeError", "EpiplumeWarning", "InputError"],
     "model.draws": ["Draws"],
     "model.model": ["Model"],

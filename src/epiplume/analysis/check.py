@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplume.analysis.incidents import compartments, starts_below_zero
 from epiplume.analysis.loading import Lines, ModelLike, prepare
-from epiplume.analysis.result import Result, Tables, command
+from epiplume.analysis.result import ModelResult, Tables, command
 from epiplume.analysis.table import Table
 from epiplume.model import expr
 from epiplume.model.display import show
@@ -20,7 +20,7 @@ _ENDS = (0.025, 0.975)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Check(Result):
+class Check(ModelResult):
     equations: tuple[str, ...]
     _inputs: Table
 

@@ -12,8 +12,8 @@ from epiplume.model import expr
 from epiplume.model.display import show
 from epiplume.model.draws import Draws
 from epiplume.model.evaluate import Formulas
-from epiplume.model.expr import ZERO, Node, symbol
-from epiplume.model.model import Model, counter_of, start_of
+from epiplume.model.expr import ZERO, Node
+from epiplume.model.model import Model, start_of
 from epiplume.model.source import Line
 
 
@@ -50,12 +50,12 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
 def _first_fault(model: Model, values: Mapping[str, float], step: float | None) -> str | None:
     """Look here, and then further and further along the last direction of the solution."""
     written = _written(model)
-    rates = Formulas(_plain(model, [model.rate(state) for state in model.states]))(values)
+    rates = Formulas(model.in_states([model.rate(state) for state in model.states]))(values)
     scale = step or max(abs(values["t"]), model.clock.interval)
     for h in (0.0, *(scale * 10.0**k for k in range(-15, 1))):
         moved = {s: values[s] + h * rate for s, rate in zip(model.states, rates, strict=True) if h}
         there = {**values, **moved, "t": values["t"] + h}
-        results = Formulas(_plain(model, [x for _, x in written]))(there)
+        results = Formulas(model.in_states([x for _, x in written]))(there)
         if bad := [pair for pair, x in zip(written, results, strict=True) if not np.isfinite(x)]:
             return _describe(model, *bad[0], there)
     return None
@@ -69,13 +69,6 @@ def _written(model: Model) -> list[tuple[Line, Node]]:
     return found
 
 
-def _plain(model: Model, expressions: list[Node]) -> list[Node]:
-    def rule(item: Node) -> Node:
-        return symbol(counter_of(item.args[0].value)) if item.op == "cumulative" else item
-
-    return expr.rewrite(model.resolve(expressions), rule)
-
-
 def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, Any]) -> str:
     """Follow what is not finite down to the operation that made it so, through definitions."""
     part = expression
@@ -84,7 +77,7 @@ def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, A
             definition = model.definitions[part.value]
             line, part = definition.line, definition.value or ZERO
             continue
-        found = Formulas(_plain(model, list(part.args)))(values)
+        found = Formulas(model.in_states(list(part.args)))(values)
         options = list(zip(part.args, found, strict=True))
         if part.op == "if":
             options = [options[1 if found[0] else 2]]
@@ -95,7 +88,7 @@ def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, A
     problem = {"div": "divides by zero", "mod": "divides by zero"}.get(part.op, "is not a number")
     if part.op in ("exp", "mul", "add", "sub"):
         problem = "overflows"
-    used = [name for name in expr.names(*_plain(model, [part])) if name in values]
+    used = [name for name in expr.names(*model.in_states([part])) if name in values]
     where = listing((f"{name} = {values[name]:.4g}" for name in used), 6)
     guard = "max(x, 0)" if part.op in ("sqrt", "pow") else "if(x > 0, ..., 0)"
     return (

@@ -15,7 +15,7 @@ from epiplume.analysis.loading import Lines, ModelLike, prepare
 from epiplume.analysis.members import Members, choose_members
 from epiplume.analysis.observed import Reported, data_for
 from epiplume.analysis.presets import apply_preset
-from epiplume.analysis.result import Result, Tables, command
+from epiplume.analysis.result import ModelResult, Tables, command
 from epiplume.analysis.solve import warn_of_gaps
 from epiplume.analysis.table import Table
 from epiplume.engine.simulate import Simulator
@@ -36,7 +36,7 @@ PRECISION_BUDGET = 2**23  # members, unless --samples says otherwise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Forecast(Result):
+class Forecast(ModelResult):
     """The mean, sd, standard error and quantiles of each variable at each time."""
 
     times: Array
@@ -94,8 +94,8 @@ class Forecast(Result):
 
     def _heading(self) -> list[str]:
         band = self.quantiles[-1] - self.quantiles[0]
-        what = f"{100 * band:.4g}% interval" if band else "forecast"
-        return [f"{self.model.title}: {what} from {self._members}; {self._simulator.settings}"]
+        what = f"{100 * band:.4g}% interval" if band else "Forecast"
+        return [self.model.title, f"{what} from {self._members}; {self._simulator.settings}"]
 
     def _tables(self) -> Tables:
         return {"forecast": self._main_table, "budget": self._budget.table}
@@ -169,7 +169,8 @@ def forecast(
     if draws is not None and method:
         sampler = None
     most = 4096 if precision is None else PRECISION_BUDGET
-    members = choose_members(model, draws, samples, sampler, seed, options, default=most)
+    reading = options if data is None and model.data is None else Options()  # else for the data
+    members = choose_members(model, draws, samples, sampler, seed, reading, default=most)
     if not model.uncertain and draws is None:
         warn("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
     reported = Reported(model, variables, members.first(1), seed)

@@ -152,13 +152,8 @@ def compartments(model: Model) -> set[str]:
     Equations count as compartments too, unless one plainly is not: it starts below zero, or at
     zero on its way down, as a velocity does.
     """
-    values = {**model.nominal, "t": model.clock.start}
-    values.update({state: values[start_of(state)] for state in model.states})
-    written = model.resolve(equation.rate for equation in model.equations.values())
-    try:
-        rates = Formulas(written)(values)
-    except KeyError:  # it uses a flow's total, so it is a model of compartments
-        return set(model.states)
+    values = model.at_start(model.nominal)
+    rates = Formulas(model.full_rates[state] for state in model.equations)(values)
     starts = [values[state] for state in model.equations]
     signed = any(x < 0 or (x == 0 and rate < 0) for x, rate in zip(starts, rates, strict=True))
     return set(model.states) - (set(model.equations) if signed else set())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.analysis.choices import whole
+from epiplume.analysis.result import Result
 from epiplume.data.options import Reading
 from epiplume.errors import InputError
 from epiplume.model.draws import Draws, join
@@ -96,7 +97,8 @@ def choose_members(
 
         if samples is not None or sampler is not None:
             raise InputError("--draws gives the members, so --samples and --sampler do not apply")
-        return Members(read_draws(draws, model, reading))
+        given = getattr(draws, "draws", draws) if isinstance(draws, Result) else draws
+        return Members(read_draws(given, model, reading))
     size = default if samples is None else whole(samples, "--samples", most=MAX_SAMPLES)
     design = Design(model, size, sampler or "lhs", seed)
     note(*design.notes())

@@ -9,7 +9,7 @@ from epiplume.engine import parallel
 from epiplume.engine.reductions import WORTH_COMPILING, order_statistics, tally
 from epiplume.model.evaluate import Array
 
-_GROUP = 2**17  # values that are gathered at a time
+_GROUP = 2**19  # values that are gathered at a time
 _HISTOGRAM_BYTES = 2**25
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
 
 from epiplume.analysis.table import Table
 from epiplume.errors import EpiplumeWarning, unknown
+from epiplume.model.clock import Clock
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
 from epiplume.remarks import collecting, listening
@@ -29,7 +30,6 @@ Tables = Mapping[str, Callable[[], Table]]
 class Result(ABC):
     """The answer of an analysis, with the notes and warnings that belong to it."""
 
-    model: Model
     seed: int | None = None
     command: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -50,7 +50,18 @@ class Result(ABC):
 
     def _heading(self) -> list[str]:
         """Lines above the main table on a terminal."""
-        return [self.model.title]
+        return []
+
+    def _clock(self) -> Clock:
+        return Clock()
+
+    def _record(self) -> dict[str, Any]:
+        """What run.json needs to repeat the run, besides the options and the seed."""
+        return {}
+
+    def _view(self) -> Table:
+        """What a terminal shows of the main table."""
+        return self._table()
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -61,7 +72,7 @@ class Result(ABC):
         makers = {**self._tables(), **self._on_request()}
         if name is not None and name not in makers:
             raise unknown("table", name, makers)
-        return makers[name or next(iter(makers))]().dated(self.model.clock)
+        return makers[name or next(iter(makers))]().dated(self._clock())
 
     def to_pandas(self, table: str | None = None) -> pd.DataFrame:
         """The main table, or another of `tables`."""
@@ -77,6 +88,20 @@ class Result(ABC):
         above = "".join(f"<div>{escape(line)}</div>" for line in self._heading())
         below = "".join(f"<div><b>Warning:</b> {escape(text)}</div>" for text in self.warnings)
         return above + str(self.to_pandas().to_html(index=False, max_rows=40)) + below
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelResult(Result):
+    model: Model
+
+    def _heading(self) -> list[str]:
+        return [self.model.title]
+
+    def _clock(self) -> Clock:
+        return self.model.clock
+
+    def _record(self) -> dict[str, Any]:
+        return {"model": self.model.text, "model_name": self.model.name}
 
 
 def option_names(function: Callable[..., Any]) -> dict[str, Any]:
@@ -95,17 +120,16 @@ def command(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        defaults = option_names(function)
-        for name in kwargs.keys() - defaults.keys() - {"model"}:
+        defaults, subject = option_names(function), function.__code__.co_varnames[0]
+        for name in kwargs.keys() - defaults.keys() - {subject}:
             raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
         with collecting(pass_on=True) as remarks:
             answer = function(*args, **kwargs)
         if not listening():
             for text in remarks.warnings:
                 warnings.warn(text, EpiplumeWarning, stacklevel=2)
-        options = {
-            k: v for k, v in {**defaults, **kwargs}.items() if v is not None and k != "model"
-        }
+        given = {key: kwargs.get(key, default) for key, default in defaults.items()}
+        options = {key: value for key, value in given.items() if value is not None}
         return replace(
             answer,
             command=function.__name__,

@@ -10,7 +10,7 @@ from epiplume.analysis.budget import Budget, check_budget
 from epiplume.analysis.choices import Moments, Names, choose_variables
 from epiplume.analysis.incidents import Incidents
 from epiplume.analysis.loading import Lines, ModelLike, prepare
-from epiplume.analysis.result import Result, Tables, command
+from epiplume.analysis.result import ModelResult, Tables, command
 from epiplume.analysis.table import Table
 from epiplume.engine.simulate import Simulator
 from epiplume.engine.solvers import Numerics, choose_settings
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Solution(Result):
+class Solution(ModelResult):
     """`solution["I"]` is a variable's values at `times`."""
 
     times: Array
@@ -99,3 +99,15 @@ def warn_of_gaps(model: Model, names: Sequence[str], times: Array, values: Array
             f"`{name}` is not a finite number at {row.sum():,} of {len(times):,} times, "
             f"first at {model.clock.phrase(times[row.argmax()])}{where}"
         )
+
+
+def nominal_paths(model: Model, times: Array, names: Sequence[str]) -> Array:
+    """[variable, time] of an accurate run; NaN from where it fails."""
+    settings = choose_settings(model, {}, rtol=1e-9)
+    run = Simulator(model, times, names, settings).run(Draws({}))
+    paths, before = run.values[..., 0], times < run.reached[0] - 1e-3 * np.ptp(times)
+    if not run.ok[0] and before.any():
+        paths[:, before] = (
+            Simulator(model, times[before], names, settings).run(Draws({})).values[..., 0]
+        )
+    return paths

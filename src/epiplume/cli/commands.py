@@ -32,11 +32,15 @@ def make_command(name: str) -> click.Command:
             params=[click_option(name, "format"), click_option(name, "quiet")],
             callback=lambda format, quiet: _print(gallery_table(), format),
         )
-    several = next(iter(inspect.signature(function).parameters)) == "models"
+    subject = next(iter(inspect.signature(function).parameters))
+    several, metavar = (
+        subject == "models",
+        {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE"),
+    )
     defaults = {**dict.fromkeys(_OUTPUT), **option_names(function)}
     order = [*(key for key in defaults if key not in _OUTPUT), *_OUTPUT]
     params: list[click.Parameter] = [
-        click.Argument(["model"], nargs=-1 if several else 1, required=True),
+        click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar),
         *(click_option(name, key, defaults[key]) for key in order),
     ]
 
@@ -44,7 +48,7 @@ def make_command(name: str) -> click.Command:
         given = {key: x for key, x in given.items() if x is not None and x is not False and x != ()}
         _run(function, model if several else (model,), given)
 
-    epilog = "MODEL is a model file, or a name from `epiplume models`."
+    epilog = "" if metavar == "FILE" else "MODEL is a model file, or a name from `epiplume models`."
     return click.Command(name, help=summary, params=params, callback=run, epilog=epilog)
 
 
@@ -53,7 +57,8 @@ def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:
     own = option_names(function)
     with showing_progress(not given.get("quiet")):
         result = function(*models, **{key: x for key, x in given.items() if key in own})
-        table = result._table(given.get("table"))
+        for_people = "table" not in given and given.get("format", "table") == "table"
+        table = result._view() if for_people else result._table(given.get("table"))
     heading = [] if "table" in given else result._heading()
     try:
         _print(table, given.get("format"), heading, thin="at" not in given)

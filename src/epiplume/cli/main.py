@@ -10,7 +10,18 @@ import epiplume
 from epiplume.errors import EpiplumeError, InputError, unknown
 from epiplume.remarks import collecting
 
-COMMANDS = ("models", "check", "solve", "forecast")
+COMMANDS = (
+    "models",
+    "check",
+    "solve",
+    "forecast",
+    "compare",
+    "series",
+    "stability",
+    "fit",
+    "residuals",
+    "bootstrap",
+)
 
 
 class _Commands(click.Group):

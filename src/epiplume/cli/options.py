@@ -25,6 +25,7 @@ class Option:
     help: str
     type: Any = str
     repeatable: bool = False
+    also: str = ""  # another spelling
 
 
 COUNT = _Count()
@@ -60,6 +61,31 @@ OPTIONS = {
     "atol": Option("E", "Absolute tolerance of an adaptive solver.", float),
     "max_steps": Option("N", "Steps that an adaptive solver may take for one member.", COUNT),
     "threads": Option("N", "Threads to use; by default one per core.", COUNT),
+    # Methods and stability
+    "compare.method": Option(
+        "A,B", "Solvers, presets such as mmcfd, adm and vim.", also="--methods"
+    ),
+    "compare.step": Option("H,H", "The steps to try.", also="--steps"),
+    "compare.samples": Option("N,N", "The numbers of members to try, for presets."),
+    "compare.data": Option("FILE", "Reference values. Without them, a highly accurate solution."),
+    "series.method": Option("NAME", "adm (Adomian decomposition) or vim (variational iteration)."),
+    "order": Option("K", "Terms of adm after the first, or iterations of vim.", COUNT),
+    "series.tolerance": Option("E", "The error allowed, as a share of a variable's size.", float),
+    "infected": Option("A,B", "The infected states, for R0. By default they are inferred."),
+    "stability.at": Option("TIME", "The time at which rates that depend on t are held."),
+    "stability.variables": Option("A,B", "The two states of the phase plane."),
+    # Calibration
+    "free": Option("A,B", "The inputs to estimate. By default all that have a distribution."),
+    "optimizer": Option("NAME", "levenberg-marquardt or nelder-mead."),
+    "starts": Option("N", "How many searches start from different points.", COUNT),
+    "profile": Option("", "Give profile-likelihood intervals, which need not be symmetric."),
+    "calibration.until": Option("TIME", "Leave out the data after this time."),
+    "bootstrap.samples": Option("N", "How many data sets to make and refit.", COUNT),
+    "bootstrap.method": Option(
+        "NAME", "normal, resample, block or parametric. By default it follows from the model."
+    ),
+    "block_length": Option("N", "Rows in a block, for --method block.", COUNT),
+    "lags": Option("N", "The longest lag to test for autocorrelation.", COUNT),
     # How to read data
     "data": Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods."),
     "where": Option("COLUMN=VALUE", "Use only these rows of the data.", repeatable=True),
@@ -83,8 +109,9 @@ OPTIONS = {
 
 def click_option(command: str, name: str, default: Any = None) -> click.Option:
     """`default` is only shown: an option that is left out is not passed to the function."""
-    option = OPTIONS.get(f"{command}.{name}") or OPTIONS[name]
-    flag = [f"--{name.replace('_', '-')}"]
+    group = "calibration" if command in ("fit", "bootstrap", "abc", "mcmc") else ""
+    option = OPTIONS.get(f"{command}.{name}") or OPTIONS.get(f"{group}.{name}") or OPTIONS[name]
+    flag = [f"--{name.replace('_', '-')}", *option.also.split(), name]
     if not option.metavar:
         return click.Option(flag, is_flag=True, help=option.help)
     text = option.help + (" Repeatable." if option.repeatable else "")

@@ -42,6 +42,7 @@ class Outputs:
         known = {*model.states, *map(counter_of, self.counted)}
         self.states = [name for name in expr.names(*self._formulas.roots) if name in known]
         self._plain = self._formulas.roots == [symbol(name) for name in self.states]
+        self.lagging = bool(self._lags)
         earlier = {
             name: np.maximum(times - window, model.clock.start)
             for name, (_, window) in self._lags.items()

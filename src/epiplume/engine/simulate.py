@@ -55,6 +55,7 @@ class Simulator:
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
         self._outputs = outputs = Outputs(model, expressions, times)
         self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow)
+        self.lagging = outputs.lagging  # whether an output looks back over a window
         position = {name: i for i, name in enumerate(self.lowered.states)}
         self._kept = np.array([position[name] for name in outputs.states], dtype=np.int64)
         self._padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))

@@ -157,6 +157,33 @@ class Model:
         """A state's rate of change, as written."""
         return expr.total(term if sign > 0 else -term for sign, term in self.terms[state])
 
+    @cached_property
+    def full_rates(self) -> Mapping[str, Node]:
+        """Each state's rate in states, inputs and t. Flow totals that rates use are states too."""
+        rates = {state: self.rate(state) for state in self.states}
+        used = expr.walk(self.resolve(rates.values()))
+        counted = {item.args[0].value for item in used if item.op == "cumulative"}
+        for flow in self.flows:
+            if flow.word and flow.word.text in counted:
+                rates[counter_of(flow.word.text)] = flow.rate
+        return dict(zip(rates, self.in_states(rates.values()), strict=True))
+
+    def is_constant(self, definition: str) -> bool:
+        return set(expr.names(self.meanings[expr.symbol(definition)])) <= self.inputs.keys()
+
+    def in_states(self, expressions: Iterable[Node]) -> list[Node]:
+        """Resolved, and with the hidden state in place of each `cumulative`."""
+
+        def rule(item: Node) -> Node:
+            return expr.symbol(counter_of(item.args[0].value)) if item.op == "cumulative" else item
+
+        return expr.rewrite(self.resolve(expressions), rule)
+
+    def at_start(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The inputs `values`, with the states and t as they are at the start."""
+        states = {state: values.get(start_of(state), 0.0) for state in self.full_rates}
+        return {**values, **states, "t": self.clock.start}
+
     def spanning(self, until: Moment | None, every: float | None = None) -> Model:
         if until is None and every is None:
             return self

@@ -10,7 +10,7 @@ import numpy as np
 from epiplume.analysis.table import Table
 from epiplume.remarks import note
 
-_KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member")
+_KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member", "equilibrium")
 _ERRORS = ("se", "solver_error", "sampling_error", "quantile_bound")
 _MINOR = ("quantile_bound", "se", "sd")
 _GAP = "  "
@@ -97,7 +97,7 @@ def _cells(table: Table) -> list[_Column]:
             2 if name in _ERRORS else 8 if name == "time" else 4 if "variable" in columns else 5
         )
         texts = [_number(value, digits) for value in values.tolist()]
-        if name in _KEYS and "time" in columns:
+        if name == "equilibrium" or (name in _KEYS and "time" in columns):
             texts = [x if i == 0 or x != texts[i - 1] else "" for i, x in enumerate(texts)]
         if any(texts):
             result.append(([printable(name), *texts], values.dtype == object))

@@ -21,12 +21,12 @@ _FORMATS = ("png", "svg", "pdf")
 
 def kinds_of(result: Result) -> Mapping[str, Callable[[Any], "Figure"]]:
     """The plots that this result can give, the usual one first."""
-    name = f"{__name__}.{type(result).__module__.rpartition('.')[2]}"
-    if not find_spec(name):
-        return {}
-    module = import_module(name)
-    kinds: Mapping[str, Callable[[Any], Figure]] = module.kinds(result)
-    return kinds
+    for kind in type(result).__mro__:
+        if find_spec(name := f"{__name__}.{kind.__module__.rpartition('.')[2]}"):
+            return dict(import_module(name).kinds(result))
+        if kind is Result:
+            break
+    return {}
 
 
 def plot(

@@ -23,6 +23,7 @@ def kinds(result: Forecast) -> Mapping[str, Callable[[Forecast], Figure]]:
 
 def _panels(result: Forecast) -> tuple[Figure, list[tuple[Axes, str]]]:
     names = worth_drawing(result, result._reported.curves)
+    names.sort(key=lambda name: name not in result.model.observations)
     figure, panels = style.panels(result.model.title, names, result.model)
     return figure, list(zip(panels, names, strict=False))
 

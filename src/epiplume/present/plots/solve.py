@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from epiplume.analysis.result import Result
+from epiplume.analysis.result import ModelResult
 from epiplume.analysis.solve import Solution
-from epiplume.model import expr
 from epiplume.present.plots import style
 
 
@@ -14,14 +13,10 @@ def kinds(result: Solution) -> Mapping[str, Callable[[Solution], Figure]]:
     return {"lines": _lines}
 
 
-def worth_drawing(result: Result, names: Sequence[str]) -> list[str]:
+def worth_drawing(result: ModelResult, names: Sequence[str]) -> list[str]:
     """Without the definitions that never change, unless they were asked for."""
     model = result.model
-    fixed = {
-        name
-        for name in model.definitions
-        if set(expr.names(model.meanings[expr.symbol(name)])) <= set(model.inputs)
-    }
+    fixed = set(filter(model.is_constant, model.definitions))
     return [x for x in names if x not in fixed or "variables" in result.options] or list(names)
 
 

@@ -37,7 +37,6 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "#e8e8e8",
     "legend.frameon": False,
     "lines.linewidth": 1.5,
-    "text.parse_math": False,  # a dollar sign in a label is a dollar sign
     "text.usetex": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "epiplume",
@@ -64,7 +63,8 @@ def line_style(index: int) -> dict[str, Any]:
 
 def clean(text: str, width: int = 80) -> str:
     plain = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.fill(plain, width, max_lines=2, placeholder=" ...")
+    # Matplotlib would read what stands between dollar signs as mathematics.
+    return textwrap.fill(plain, width, max_lines=2, placeholder=" ...").replace("$", r"\$")
 
 
 def new_figure(title: str, width: float, height: float) -> Figure:
@@ -85,13 +85,13 @@ def panels(
     figure = new_figure(title, max(6, 1 + 2.9 * columns), 0.9 + (3 if count == 1 else 2.3) * rows)
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel, name in zip(axes, names, strict=False):
-        panel.set_title(clean(labelled(model, name) if model else name, 70 if count == 1 else 40))
+        panel.set_title(labelled(model, name, 70 if count == 1 else 40))
     return figure, axes
 
 
-def labelled(model: Model, name: str) -> str:
-    label = model.labels.get(name)
-    return f"{name}: {label}" if label else name
+def labelled(model: Model | None, name: str, width: int = 60) -> str:
+    label = model.labels.get(name) if model else None
+    return clean(f"{name}: {label}" if label else name, width)
 
 
 def time_values(clock: Clock, times: Array) -> Any:
@@ -130,3 +130,9 @@ def legend(figure: Figure) -> None:
         fit = max(1, int(figure.get_figwidth() * 14 / (longest + 7)))
         columns = math.ceil(len(entries) / math.ceil(len(entries) / fit))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+
+
+def hold_view(axes: Axes) -> None:
+    """Keep what is drawn so far in view, whatever wild curve comes next."""
+    low, high = axes.get_ylim()
+    axes.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))

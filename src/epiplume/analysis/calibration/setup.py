@@ -1,0 +1,148 @@
+"""From a command's options to a Problem: which data count, and which inputs are free."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiplume.analysis.calibration.problem import Problem
+from epiplume.analysis.choices import Names, Options, choose_inputs
+from epiplume.analysis.loading import prepare
+from epiplume.analysis.observed import expected
+from epiplume.data.series import Series, read_series
+from epiplume.engine.solvers import choose_settings
+from epiplume.errors import InputError, listing
+from epiplume.model import expr
+from epiplume.model.clock import Moment
+from epiplume.model.evaluate import Array
+from epiplume.model.expr import Node
+from epiplume.model.model import Model
+from epiplume.model.noise import NOISES
+from epiplume.remarks import note, plural, warn
+
+
+def set_up(
+    model: Model,
+    data: Any,
+    free: Names,
+    until: Moment | None,
+    options: Options,
+    rtol: float,
+    likelihood: bool = True,
+) -> Problem:
+    """Without `likelihood`, the data need not suit the distributions of the `observe` lines."""
+    model, series = read_observed(model, data, options)
+    series = _usable(model, series, until)
+    if likelihood:
+        _check_values(model, series)
+    # A search meets hopeless inputs, on which it should not spend long.
+    options = {**options, "max_steps": options.get("max_steps") or 10_000}
+    settings = choose_settings(model, options, rtol)
+    return Problem(model, series, _choose_free(model, series, free, likelihood), settings)
+
+
+def read_observed(model: Model, data: Any, options: Options) -> tuple[Model, Series]:
+    """A model without `observe` lines gets one for each variable that the data have."""
+    source = model.data if data is None else data
+    if source is None:
+        raise InputError('there are no data. Give --data FILE, or add a line `data "cases.csv"`.')
+    if model.observations:
+        return model, read_series(source, list(model.observations), model.clock, options)
+    series = read_series(source, [*model.states, *model.definitions], model.clock, options, False)
+    note(f"the model has no `observe` line, so it is compared with {listing(series.values)}")
+    return prepare(model, [f"observe {name}" for name in series.values]), series
+
+
+def _usable(model: Model, series: Series, until: Moment | None) -> Series:
+    clock = model.clock
+    if until is not None:
+        series = series.take(series.times <= clock.read(until, "--until"))
+    if early := int((series.times < clock.start).sum()):
+        warn(f"left out {plural(early, 'row')} from before the start, {clock.show(clock.start)}")
+    series = series.take(series.times >= clock.start)
+    values = {name: _whole_windows(model, name, series) for name in series.values}
+    values = {name: column for name, column in values.items() if not np.isnan(column).all()}
+    if not values:
+        raise InputError(
+            f"{series.source} has no values between the model's start, {clock.show(clock.start)}, "
+            "and --until. Check that the model and the data count time alike."
+        )
+    series = replace(series, values=values)
+    return series.take(~np.isnan(list(values.values())).all(axis=0))
+
+
+def _whole_windows(model: Model, name: str, series: Series) -> Array:
+    """A count over a window needs all of the window to lie within the model's time."""
+    clock, column = model.clock, series.values[name]
+    totals = [x for x in expr.walk(model.resolve([expected(model, name)])) if x.op == "incidence"]
+    if not totals:
+        return column
+    gaps = np.diff(np.unique(series.times))
+    if (
+        len(gaps)
+        and any(x.value is None for x in totals)
+        and not np.isclose(gaps.min(), clock.interval, rtol=0.1)
+    ):
+        warn(
+            f"the data are {gaps.min():g} apart, but `incidence` in `{name}` adds up over the "
+            f"reporting interval, {clock.interval:g}. If each count covers the time since the "
+            f"last, write incidence({totals[0].args[0].value}, {gaps.min():g})."
+        )
+    window = max(x.value or clock.interval for x in totals)
+    cut = (series.times - window < clock.start - 1e-9 * window) & ~np.isnan(column)
+    if cut.any():
+        note(
+            f"left out {plural(int(cut.sum()), 'value')} of `{name}` whose window begins before "
+            "the model does; start the model earlier to use all"
+        )
+    return np.where(cut, np.nan, column)
+
+
+def _check_values(model: Model, series: Series) -> None:
+    for name, column in series.values.items():
+        if law := model.observations[name].law:
+            noise = NOISES[law.family]
+            for i in np.flatnonzero(~np.isnan(column) & ~noise.accepts(column))[:1]:
+                raise InputError(
+                    f"{series.source}:{series.lines[i]:.0f}: `{name}` is {column[i]:g}, but a "
+                    f"{law.family} observation takes {noise.takes}. Correct the value, leave the "
+                    "cell empty, or choose another distribution."
+                )
+
+
+def _choose_free(model: Model, series: Series, given: Names, likelihood: bool) -> list[str]:
+    if not model.uncertain:
+        raise InputError(
+            "no input has a distribution, so there is nothing to estimate. Give the range to "
+            "search, as in `beta ~ uniform(0, 2)`."
+        )
+    chosen, relevant = choose_inputs(model, given), _relevant(model, series, likelihood)
+    if idle := [name for name in chosen if name not in relevant]:
+        if given or len(idle) == len(chosen):
+            raise InputError(f"{listing(idle)} cannot be estimated: nothing observed depends on it")
+        note(f"not estimated, since nothing observed depends on it: {listing(idle)}")
+    return [name for name in model.uncertain if name in chosen and name in relevant]
+
+
+def _relevant(model: Model, series: Series, likelihood: bool) -> set[str]:
+    """Every name that the observations depend on, however indirectly."""
+    waiting = [expected(model, name) for name in series.values]
+    for name in series.values if likelihood else ():
+        waiting += law.arguments.values() if (law := model.observations[name].law) else ()
+    waiting += [requirement.condition for requirement in model.requirements]
+    needs: dict[str, list[Node]] = {
+        state: [model.rate(state), expr.symbol(f"init {state}")] for state in model.states
+    }
+    needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
+    needs |= {name: [item.value or expr.ZERO] for name, item in model.definitions.items()}
+    for name, item in model.inputs.items():
+        needs[name] = [*item.law.arguments.values()] if item.law else [item.value or expr.ZERO]
+    for event in model.events:
+        for word, value in event.changes:
+            needs[word.text] += [value, *event.times]
+    found: set[str] = set()
+    while waiting:
+        fresh = set(expr.names(*waiting)) - found
+        found |= fresh
+        waiting = [part for name in fresh for part in needs.get(name, ())]
+    return found

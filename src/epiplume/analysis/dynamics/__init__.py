@@ -1,0 +1,1 @@
+"""The rates of a model as a dynamical system: equilibria and reproduction numbers."""

@@ -1,0 +1,100 @@
+"""Draws of the inputs: each alone, in pairs, and what they predict."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiplume.analysis.estimates import Estimates
+from epiplume.analysis.forecast import forecast
+from epiplume.analysis.members import Members
+from epiplume.analysis.quantiles import quantiles_of
+from epiplume.model.evaluate import Array
+from epiplume.model.sampling import Design
+from epiplume.present.plots import style
+from epiplume.present.plots.forecast import kinds as forecast_kinds
+from epiplume.remarks import collecting
+
+_MOST_PAIRED = 6
+
+
+def kinds(result: Estimates) -> Mapping[str, Callable[[Estimates], Figure]]:
+    pairs = {"pairs": _pairs} if len(result._problem.free) > 1 else {}
+    return {"marginals": _marginals, **pairs, "predictive": _predictive}
+
+
+def _edges(result: Estimates, name: str) -> Array:
+    x = result.draws[name]
+    low, high = quantiles_of(x[None], [0.001, 0.999], result.draws.weights)[:, 0]
+    if (x % 1 == 0).all() and high - low < 60:
+        return np.arange(low - 1.5, high + 2)
+    margin = 0.1 * (high - low) or 1e-3 * abs(low) or 1
+    return np.linspace(low - margin, high + margin, 37)
+
+
+def _histogram(result: Estimates, axes: Axes, name: str, label: str) -> None:
+    edges = _edges(result, name)
+    heights = np.histogram(result.draws[name], edges, weights=result.draws.weights, density=True)[0]
+    axes.stairs(heights, edges, fill=True, color=style.BLUE, alpha=0.55, label=label)
+    axes.set_yticks([])
+    axes.locator_params("x", nbins=4)
+
+
+def _marginals(result: Estimates) -> Figure:
+    model, names = result.model, result._problem.free
+    figure, panels = style.panels(model.title, names, model)
+    best = getattr(result, "estimates", None)
+    prior = None if best else Design(model, 2**16, "lhs", 0, names).all()
+    for axes, name in zip(panels, names, strict=False):
+        _histogram(result, axes, name, "refits" if best else "posterior")
+        axes.set_ylabel("density")
+        if best:
+            axes.axvline(best[name], color=style.RED, label="best fit")
+        if prior:
+            edges = _edges(result, name)
+            heights = np.histogram(prior[name], edges)[0] / np.diff(edges) / len(prior)
+            axes.stairs(heights, edges, color=style.RED, lw=1.5, baseline=None, label="prior")
+    style.legend(figure)
+    return figure
+
+
+def _pairs(result: Estimates) -> Figure:
+    names, sample = result._problem.free[:_MOST_PAIRED], Members(result.draws).typical(1500)
+    size = max(5, 1.7 * len(names))
+    figure = style.new_figure(result.model.title, size, size)
+    for (row, column), axes in np.ndenumerate(figure.subplots(len(names), len(names))):
+        if column > row:
+            axes.remove()
+            continue
+        if row == column:
+            _histogram(result, axes, names[row], "")
+        else:
+            axes.plot(
+                sample[names[column]], sample[names[row]], ".", ms=2, alpha=0.4, color=style.BLUE
+            )
+            axes.set_ylim(*_edges(result, names[row])[[0, -1]])
+            axes.locator_params(nbins=3)
+        axes.set_xlim(*_edges(result, names[column])[[0, -1]])
+        bottom, left = row == len(names) - 1, column == 0 and row > 0
+        axes.set(xlabel=names[column] * bottom, ylabel=names[row] * left)
+        axes.tick_params(labelbottom=bottom, labelleft=left, labelsize=7)
+    return figure
+
+
+def _predictive(result: Estimates) -> Figure:
+    problem, clock = result._problem, result.model.clock
+    with collecting():  # what there is to say was said of the result itself
+        predicted = forecast(
+            result.model,
+            draws=result.draws,
+            variables=[term.name for term in problem.terms],
+            until=max(problem.times.max(), clock.end or clock.start),
+            level=0.95,
+            seed=result.seed,
+            allow_failures=True,
+            solver=problem.settings.solver,
+            step=problem.settings.step,
+        )
+    return forecast_kinds(predicted)["fan"](replace(predicted, _data=problem.series))

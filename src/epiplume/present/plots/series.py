@@ -1,0 +1,32 @@
+"""Polynomial solutions beside the accurate one."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from epiplume.analysis.series import Polynomials
+from epiplume.analysis.solve import nominal_paths
+from epiplume.present.plots import style
+
+
+def kinds(result: Polynomials) -> Mapping[str, Callable[[Polynomials], Figure]]:
+    return {"lines": _lines}
+
+
+def _lines(result: Polynomials) -> Figure:
+    clock, names = result.model.clock, list(result.coefficients)
+    times = np.linspace(clock.start, max(result._times[-1], result.valid_until), 300)
+    figure, panels = style.panels(result.model.title, names, result.model)
+    label = f"{result.options['method']}, order {result.options['order']}"
+    for axes, name, exact in zip(
+        panels, names, nominal_paths(result.model, times, names), strict=False
+    ):
+        x = style.time_axis(axes, clock, times)
+        axes.plot(x, exact, color="black", label="accurate solution")
+        style.hold_view(axes)
+        axes.plot(x, result(times)[name], color=style.RED, ls="--", label=label)
+        valid = style.time_values(clock, np.array([clock.start, result.valid_until]))
+        axes.axvspan(*valid, color=style.BLUE, alpha=0.1, lw=0, label="within the tolerance")
+    style.legend(figure)
+    return figure
