@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -70,6 +71,9 @@ def _marked_encoding(content: bytes) -> str | None:
 def _guess_code_page(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    foreign = re.findall("[^\0-\x7f]", content[: 2**20].decode(errors="replace"))
+    if 2 * foreign.count("\ufffd") < len(foreign):  # UTF-8 after all, but for a stray byte
+        return "utf-8"
     lines = [line for line in content[: 2**20].splitlines() if not line.isascii()]
     sample = b"\n".join(lines[:200])
     # A few accents among ASCII say too little for statistics, and are nearly always Western.

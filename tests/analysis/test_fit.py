@@ -308,4 +308,5 @@ def test_outside_files_unedited(file, start, mean, options, count, total):
     assert table.time.is_unique
     assert count in (None, len(table))
     assert total in (None, table.observed.sum())
-    assert np.corrcoef(table.observed, table.fitted)[0, 1] > 0.7
+    level = ["m ~ loguniform(0.1, 1e6)", "observe y ~ negbin(mean = m, size = size)"]
+    assert result.aic < ep.fit(parsed, set=level, data=table.rename(columns={"observed": "y"})).aic - 10

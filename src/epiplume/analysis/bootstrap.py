@@ -142,7 +142,7 @@ def _refit_all(
         count = min(size, samples - start)
         y = scatter.new_data(method, count, block, stream(seed, 3, start))
         searches = searcher.searches(np.repeat(point[:, None], count, axis=1), y)
-        found = searcher.descend(searches, tolerance=1e-7)
+        found = searcher.descend(searches, tolerance=1e-4)
         points = found.points[:, found.converged]
         scatters = _scatters(scatter, points, y[:, found.converged])
         return Draws({**searcher.problem.draws(points).columns, **scatters})

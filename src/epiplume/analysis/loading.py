@@ -66,7 +66,7 @@ def parse(text: str, *, set: Lines = None) -> Model:
 def _from_file(path: Path, changes: Lines = None) -> Model:
     source = path.name if path.parent == GALLERY else str(path)
     text, guess = decode(read_bytes(path, MAX_BYTES), source)
-    said = [f"{source} is not UTF-8, and was read as {guess}"] if guess else []
+    said = [f"{source} is not valid UTF-8, and was read as {guess}"] if guess else []
     return _build(split_lines(text, source), changes, path.stem, path.parent, said)
 
 

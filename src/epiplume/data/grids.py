@@ -17,7 +17,7 @@ from epiplume.data.numbers import is_missing, is_number, tidy
 from epiplume.data.options import Reading
 from epiplume.errors import InputError, unknown
 from epiplume.files import decode, read_bytes
-from epiplume.remarks import note
+from epiplume.remarks import note, warn
 
 MAX_BYTES = 2**28
 MAX_ROWS = 2_000_000
@@ -57,7 +57,7 @@ def read_grids(source: Source, reading: Reading) -> Iterator[Grid]:
         return
     text, guess = decode(content, str(source), reading.get("encoding"))
     if guess:
-        note(f"{source} is not UTF-8, and was read as {guess}")
+        note(f"{source} is not valid UTF-8, and was read as {guess}")
     yield _from_text(text, str(source))
 
 
@@ -138,9 +138,11 @@ def _check_archive(content: bytes, source: str) -> None:
         if sum(item.file_size for item in archive.infolist()) > MAX_BYTES:
             raise _too_large(source)
         for name in archive.namelist():
-            has_cells = "worksheets/" in name or name == "content.xml"
-            if has_cells and _extent(archive.read(name)) > MAX_CELLS:
+            xml = archive.read(name) if "worksheets/" in name or name == "content.xml" else b""
+            if _extent(xml) > MAX_CELLS:
                 raise _too_large(source)
+            if error := re.search(rb' t="e"[^#]{0,500}(#[A-Z/0]{3,6}[!?])', xml):
+                warn(f"{source} has cells with errors such as {error[1].decode()}, read as missing")
 
 
 def _extent(xml: bytes) -> int:

@@ -26,6 +26,10 @@ MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
 _BURST = 256
 
+# glibc hands freed blocks back to the system until it has seen a larger one freed, so each chunk
+# would fault its temporaries in anew. This block is never touched, and costs nothing.
+np.empty(30 * 2**20, np.uint8)
+
 
 @dataclass(frozen=True)
 class Trajectories:

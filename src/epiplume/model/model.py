@@ -14,7 +14,7 @@ from epiplume.model import expr
 from epiplume.model import statements as st
 from epiplume.model.clock import Clock, Moment
 from epiplume.model.distributions import Distribution, Law
-from epiplume.model.evaluate import evaluate
+from epiplume.model.evaluate import Formulas, evaluate
 from epiplume.model.expr import Node
 from epiplume.model.source import Line
 
@@ -37,6 +37,10 @@ class Input:
     value: Node | None
     law: Law | None
     line: Line
+
+    @cached_property
+    def formula(self) -> Formulas:
+        return Formulas([self.value or expr.ZERO])
 
     def distribution(self, values: Mapping[str, Any]) -> Distribution:
         assert self.law is not None
@@ -121,7 +125,7 @@ class Model:
             elif item.value.op == "num":
                 values[name] = item.value.value
             else:
-                values[name] = evaluate(item.value, values)
+                values[name] = item.formula(values)[0]
         return values
 
     def allows(self, values: Mapping[str, Any]) -> Any:

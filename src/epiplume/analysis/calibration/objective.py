@@ -99,9 +99,12 @@ class Objective:
     def local(self, points: Array, y: Array, scale: Array, central: bool = False) -> Local:
         """By differences, all in one run. `scale` is the least size to take each input to have."""
         problem, (p, m) = self.problem, points.shape
-        probes, steps = self._probes(points, scale, central)
+        # Refits all start from one point, and differ only in their data.
+        alike = (points == points[:, :1]).all() and (scale == scale[:, :1]).all()
+        distinct = slice(1 if alike else m)
+        probes, steps = self._probes(points[:, distinct], scale[:, distinct], central)
         values = problem.solve(probes.reshape(p, -1))
-        values = values.reshape(*values.shape[:2], -1, m)
+        values = values.reshape(*values.shape[:2], *probes.shape[1:])
 
         def slopes(x: Array) -> Array:
             """[..., probe, member] to [..., input, member]."""
@@ -110,7 +113,8 @@ class Objective:
             ) / steps
 
         of_laws = -problem.log_likelihood_of_laws(values, y[:, None])
-        value, slope, curvature = of_laws[0], slopes(of_laws).T, np.zeros((m, p, p))
+        value, curvature = np.zeros(m) + of_laws[0], np.zeros((m, p, p))
+        slope = np.zeros((m, p)) + slopes(of_laws).T
         for term in problem.laws:
             parameters = np.broadcast_arrays(*term.parameters(values))
             weights = NOISES[term.family or ""].information(*(x[:, 0] for x in parameters))
@@ -124,7 +128,7 @@ class Objective:
             slope += (np.einsum("nim,nm->im", jacobian, residuals) * weight).T
             curvature += _gram(jacobian) * weight[:, None, None]
         if self.stiffness:
-            margins = self.space.margins(probes.reshape(p, -1)).reshape(-1, probes.shape[1], m)
+            margins = self.space.margins(probes.reshape(p, -1)).reshape(-1, *probes.shape[1:])
             excess = np.maximum(margins[:, 0], 0)
             jacobian = slopes(margins) * (excess > 0)[:, None]
             value = value + self.stiffness * (excess**2).sum(axis=0)

@@ -59,7 +59,10 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         # Once no step, however short, is any better, what is left is the solver's noise.
         done = ((gain < tolerance) & (damping[active] < 1)) | (damping[active] > 1e8)
         converged[active[done]] = True
-        trial = np.clip(x + step.T, part.low, part.high)[:, ~done]
+        trial = np.clip(x + step.T, part.low, part.high)
+        # A last step of a small fraction of a standard error needs no trying.
+        safe = done & ((step**2 * np.einsum("mii->mi", h)).sum(axis=1) < 0.01)
+        points[:, active[safe]], trial = trial[:, safe], trial[:, ~done]
         active, g, h, moved = active[~done], g[~done], h[~done], (trial - x[:, ~done]).T
         if not len(active):
             break

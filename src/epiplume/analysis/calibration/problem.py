@@ -104,7 +104,7 @@ class Problem:
         total = np.zeros(values.shape[2:])
         for term in self.laws:
             noise = NOISES[term.family or ""]
-            total += noise.log_likelihood(y[term.span], *term.parameters(values)).sum(axis=0)
+            total = total + noise.log_likelihood(y[term.span], *term.parameters(values)).sum(axis=0)
         return total
 
     def log_likelihood_of_squares(self, residuals: Array) -> Array:

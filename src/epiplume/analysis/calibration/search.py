@@ -37,9 +37,9 @@ class Searcher:
     def group(self) -> int:
         """How many searches to run together. It must not depend on the threads."""
         each = (len(self.problem.free) + 1) * len(self.problem.y)
-        return int(np.clip(_GROUP_VALUES // each, 8, 1280))
+        return int(np.clip(_GROUP_VALUES // each, 8, 2500))
 
-    def descend(self, searches: Searches, tolerance: float = 1e-11) -> Found:
+    def descend(self, searches: Searches, tolerance: float) -> Found:
         count, size = searches.points.shape[1], self.group()
         groups = (searches.take(slice(i, i + size)) for i in range(0, count, size))
         threads = self.problem.settings.threads
@@ -80,7 +80,9 @@ class Searcher:
 
     def from_many(self, starts: int, seed: int) -> Found:
         """The searches, best first."""
-        found = self.descend(self.searches(self._starts(starts, seed)))
+        # The solver's error leaves nothing to gain below this.
+        tolerance = 100 * self.problem.settings.rtol
+        found = self.descend(self.searches(self._starts(starts, seed)), min(tolerance, 1e-6))
         order = np.argsort(found.values, kind="stable")
         return Found(found.points[:, order], found.values[order], found.converged[order])
 
