@@ -34,7 +34,9 @@ def data_sets(run):
 
 
 def main():
-    run = partial(ep.bootstrap, ep.load("cocaine-survey"), free=cocaine.FREE, samples=SAMPLES, seed=1)
+    run = partial(
+        ep.bootstrap, ep.load("cocaine-survey"), free=cocaine.FREE, samples=SAMPLES, seed=1
+    )
     ours, result = best(run, 7)
     work, sets = partial(refit, start=list(result.estimates.values())), data_sets(run)
     theirs, found = once(lambda: on_processes(work, sets))

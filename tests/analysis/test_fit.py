@@ -309,4 +309,7 @@ def test_outside_files_unedited(file, start, mean, options, count, total):
     assert count in (None, len(table))
     assert total in (None, table.observed.sum())
     level = ["m ~ loguniform(0.1, 1e6)", "observe y ~ negbin(mean = m, size = size)"]
-    assert result.aic < ep.fit(parsed, set=level, data=table.rename(columns={"observed": "y"})).aic - 10
+    assert (
+        result.aic
+        < ep.fit(parsed, set=level, data=table.rename(columns={"observed": "y"})).aic - 10
+    )

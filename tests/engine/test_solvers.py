@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import epiplume as ep
 from epiplume.engine import tableaus
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.solvers import SOLVERS
+from epiplume.engine.solvers import ODE_SOLVERS, SOLVERS
 from epiplume.model.sampling import Design
 
 from helpers import SIR, last, model, said, simulate
@@ -90,7 +90,7 @@ def measured_order(solver, text, exact):
     return np.log2(errors[0].max() / errors[1].max()) / 2
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_measured_order(solver):
     order = pytest.approx(SOLVERS[solver].order, abs=0.2)
     assert measured_order(solver, WAVE, lambda t: 2 + np.sin(3 * t) / 3) == order
@@ -113,7 +113,7 @@ def test_cost_is_near_that_of_scipy():
     assert simulate(model(SIR), rtol=1e-8, atol=1e-8).steps[0] < 1.2 * theirs.nfev / 6
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_output_is_at_the_stated_times_whatever_the_step(solver):
     parsed = model("time 0 to 2.5 every 1 ;; init x = 0 ;; -> x @ 1")
     result = ep.solve(parsed, solver=solver, step=0.3)
@@ -127,7 +127,7 @@ def test_rk4_keeps_its_accuracy_between_steps():
     np.testing.assert_allclose(found, forced_exactly(times), atol=1e-7)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_a_member_does_not_depend_on_its_neighbours(solver):
     parsed = ep.parse(
         SIR, set=["s ~ uniform(0, 120)", "at s: I = I / 2", "gamma ~ loguniform(0.01, 1)"]
@@ -144,7 +144,7 @@ def test_a_member_does_not_depend_on_its_neighbours(solver):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_many_states_go_through_loops_and_give_the_closed_form(solver):
     n = 70
     lines = [f"init x{i} = {int(i == 0)}" for i in range(n)]

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import epiplume as ep
-from epiplume.engine.solvers import SOLVERS
+from epiplume.engine.solvers import ODE_SOLVERS, SOLVERS
 
 from helpers import model, said, simulate
 
 PULSE = "time 0 to 365 ;; s = 100 ;; init S = 1 ;; S -> @ if(t >= s and t < s + 0.5, 1, 0) * S"
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_no_solver_steps_over_a_short_pulse(solver):
     starts = np.random.default_rng(0).uniform(0, 364, 40)
     adaptive = SOLVERS[solver].error_order
@@ -51,7 +51,7 @@ def test_a_smooth_bump_is_not_missed():
     assert result["x"][-1] == pytest.approx(0.5 * np.sqrt(np.pi), rel=1e-7)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ODE_SOLVERS)
 def test_output_at_an_event_is_after_it(solver):
     events = "at 0: x = x + 1 ;; at 0.1 + 0.2, 0.7: x = x + 10 ;; at 1: x = x + 100 ;; at 5: x = 0"
     result = ep.solve(model(f"time 0 to 1 every 0.1 ;; init x = 0 ;; {events}"), solver=solver)

@@ -49,9 +49,12 @@ def check_budget(
 
     `names` are those of the simulator's first quantities.
     """
-    check = _Check(simulator, names, draws, width)
-    error = check.error(check.values)
-    blank = np.full_like(error, np.nan)
+    blank = np.full((len(names), len(simulator.times)), np.nan)
+    # A random path has no more accurate twin to be compared with.
+    check = None if simulator.settings.random else _Check(simulator, names, draws, width)
+    error = check.error(check.values) if check else blank
+    if simulator.settings.solver == "tau-leap":
+        note("tau-leap is approximate, and its error is not measured; gillespie is exact")
     budget = Budget(
         names,
         simulator.times,
@@ -59,7 +62,7 @@ def check_budget(
         blank if sampling is None else sampling,
         blank if width is None else width,
     )
-    if not np.isfinite(error).any():
+    if not check or not np.isfinite(error).any():
         return budget
     excess = np.nan_to_num(error / check.allowed)
     worst = _largest(excess)

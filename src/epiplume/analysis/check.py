@@ -11,6 +11,7 @@ from epiplume.analysis.table import Table
 from epiplume.model import expr
 from epiplume.model.display import show
 from epiplume.model.evaluate import evaluate
+from epiplume.model.fuzzy import cut
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.sampling import Design
 from epiplume.remarks import note, warn
@@ -53,6 +54,9 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
             used = expr.names(*item.law.arguments.values())
             if all(np.ndim(values[other]) == 0 for other in used):  # then the range is exact
                 low, high = item.distribution(model.nominal).quantile(np.array(_ENDS))
+        if item.fuzzy:
+            low, high = cut(item.fuzzy, model.nominal, 0.0)
+            note("the range of a fuzzy input is its widest cut")
         label = model.labels.get(name.removeprefix("init "), "")
         rows.append((name, model.nominal[name], low, high, describe(item), label))
     for state in model.states:
@@ -66,13 +70,13 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
 
 
 def describe(item: Input) -> str:
-    if not item.law:
+    if not (law := item.law or item.fuzzy):
         return show(item.value) if item.value and expr.names(item.value) else "fixed"
     parts = []
-    for key, argument in item.law.arguments.items():
+    for key, argument in law.arguments.items():
         text = show(argument) if expr.names(argument) else f"{evaluate(argument, {}):.5g}"
-        parts.append(text if key in ("low", "high", "mode", "a", "b") else f"{key} = {text}")
-    return f"{item.law.family}({', '.join(parts)})"
+        parts.append(text if key in ("low", "high", "mode", *"abcd") else f"{key} = {text}")
+    return f"{law.family}({', '.join(parts)})"
 
 
 def _equations(model: Model) -> tuple[str, ...]:
@@ -80,5 +84,11 @@ def _equations(model: Model) -> tuple[str, ...]:
         f"{name} = {show(item.value)}" for name, item in model.definitions.items() if item.value
     ]
     lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
-    others = (*model.requirements, *model.events, *model.observations.values())
+    others = (
+        *model.requirements,
+        *model.events,
+        *model.observations.values(),
+        *model.outcomes.values(),
+        *model.scenarios.values(),
+    )
     return (*lines, *(item.line.text.strip() for item in others))

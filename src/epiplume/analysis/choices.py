@@ -10,6 +10,7 @@ from epiplume.data.options import Reading
 from epiplume.engine.solvers import Numerics
 from epiplume.errors import InputError, unknown
 from epiplume.model.clock import Moment
+from epiplume.model.evaluate import Array
 from epiplume.model.model import Model
 from epiplume.remarks import note
 
@@ -63,7 +64,7 @@ def choose_inputs(model: Model, given: Names, kind: str = "uncertain input") -> 
 def choose_variables(model: Model, given: Names, more: Sequence[str] = ()) -> list[str]:
     """By default the states and the definitions."""
     usual = list(dict.fromkeys([*model.states, *model.definitions, *more]))
-    parameters = [name for name in model.inputs if not name.startswith("init ")]
+    parameters = [name for name in model.inputs if " " not in name]
     return among(given, [*usual, *parameters], "variable") or usual or parameters
 
 
@@ -103,3 +104,12 @@ def choose_quantiles(level: float, quantiles: Numbers = None) -> tuple[float, ..
 
 def quantile_name(p: float) -> str:
     return f"q{p:.12g}"
+
+
+def few_times(model: Model, at: Moments, most: int) -> Array:
+    """The times asked for, or else the reporting times, thinned for a costly analysis."""
+    times = model.clock.times(at)
+    if at is None and len(times) > most:
+        times = np.append(times[: -1 : -(-len(times) // most)], times[-1])
+        note(f"{len(times)} of the times are studied; --at or --every chooses them")
+    return times

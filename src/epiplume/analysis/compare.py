@@ -21,7 +21,7 @@ from epiplume.analysis.table import Table
 from epiplume.data.options import Reading
 from epiplume.data.series import read_series
 from epiplume.engine.simulate import Simulator
-from epiplume.engine.solvers import SOLVERS, Numerics, choose_settings
+from epiplume.engine.solvers import ODE_SOLVERS, SOLVERS, Numerics, choose_settings
 from epiplume.errors import InputError
 from epiplume.model.clock import Moment
 from epiplume.model.draws import Draws
@@ -127,7 +127,7 @@ def compare(
     """Set solvers, presets and series side by side, with their errors and costs."""
     model = prepare(model, set, until, every)
     lowered = [name.lower() for name in choices.split(method)]
-    methods = choices.among(lowered, [*SOLVERS, *PRESETS, *SERIES_METHODS], "method")
+    methods = choices.among(lowered, [*ODE_SOLVERS, *PRESETS, *SERIES_METHODS], "method")
     if not methods or not model.states:
         raise InputError("`compare` needs a method, and a model with states")
     steps = [] if step is None else choices.numbers(step, "--step")

@@ -35,6 +35,15 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
         if settings.step:
             mend = "If the model does not, the step is too long: try the default solver."
         return f"`{largest}` grows without bound (it reaches {states[largest]:.3g}). {mend}"
+    if status == Status.TOO_MANY_STEPS and settings.random:
+        return (
+            f"the run needs more than {run.steps[0]:,.0f} events or leaps. For large numbers use "
+            "--solver tau-leap, or raise --max-steps."
+        )
+    if status == Status.NEGATIVE_RATE:
+        rates = Formulas(model.in_states(flow.rate for flow in model.flows))(values)
+        line = model.flows[int(np.argmin(rates))].line
+        return f"a rate is negative ({line.quote()}). Make it two flows, or write max(0, ...)."
     if status == Status.TOO_MANY_STEPS:
         return (
             f"the solver used up its {run.steps[0]:,.0f} steps. A rate may switch back and forth "

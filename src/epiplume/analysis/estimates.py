@@ -1,6 +1,9 @@
 """A result that is draws of the inputs: what bootstrap, abc and mcmc have in common."""
 
+import json
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from epiplume.analysis.moments import Moments
 from epiplume.analysis.quantiles import quantiles_of
 from epiplume.analysis.result import ModelResult, Tables
 from epiplume.analysis.table import Table
+from epiplume.files import read_bytes
 from epiplume.model.draws import Draws
 
 
@@ -28,6 +32,9 @@ class Estimates(ModelResult):
     def _tables(self) -> Tables:
         return {self.command: self._summary}
 
+    def _record(self) -> dict[str, Any]:
+        return {**super()._record(), "fitted_until": float(self._problem.times.max())}
+
     def _more_columns(self) -> dict[str, Any]:
         return {}
 
@@ -42,3 +49,17 @@ class Estimates(ModelResult):
         return Table(
             {"parameter": names, "mean": moments.mean, "sd": sd, **columns, **self._more_columns()}
         )
+
+
+def fitted_until(draws: Any) -> float | None:
+    """The time of the last data behind `draws`, if a result or the run.json beside them tells."""
+    try:
+        if isinstance(draws, ModelResult):
+            return float(draws._record()["fitted_until"])
+        if isinstance(draws, str | os.PathLike):
+            record = json.loads(read_bytes(Path(draws).with_name("run.json"), 2**26))
+            runs = (run for run in (record, *record["earlier"]) if Path(draws).name in run["files"])
+            return float(next(runs)["fitted_until"])
+    except (ValueError, LookupError, TypeError, StopIteration, RecursionError):
+        pass
+    return None

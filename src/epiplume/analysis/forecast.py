@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from epiplume.analysis import choices
+from epiplume.analysis.bands import Bands, ExactForecast, exact_forecast
 from epiplume.analysis.budget import CHECKED, Budget, check_budget
-from epiplume.analysis.choices import Moments, Names, Numbers, Options, quantile_name
+from epiplume.analysis.choices import Moments, Names, Numbers, Options
 from epiplume.analysis.ensemble import MEMORY_BUDGET, Summary, summarise
 from epiplume.analysis.loading import Lines, ModelLike, prepare
 from epiplume.analysis.members import Members, choose_members
-from epiplume.analysis.observed import Reported, data_for
+from epiplume.analysis.observed import NEW, Reported, data_for
 from epiplume.analysis.presets import apply_preset
-from epiplume.analysis.result import ModelResult, Tables, command
+from epiplume.analysis.result import Tables, command
 from epiplume.analysis.solve import warn_of_gaps
 from epiplume.analysis.table import Table
 from epiplume.engine.simulate import Simulator
@@ -31,20 +32,17 @@ if TYPE_CHECKING:
 
     from epiplume.data.series import Series
 
+HUB_QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 MAX_SAVED_DRAWS = 10**7  # values
 PRECISION_BUDGET = 2**23  # members, unless --samples says otherwise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Forecast(ModelResult):
-    """The mean, sd, standard error and quantiles of each variable at each time."""
+class Forecast(Bands):
+    """The bands of an ensemble, whose members can be had on request."""
 
-    times: Array
-    variables: tuple[str, ...]
-    quantiles: tuple[float, ...]
     samples: int
     failed: int
-    _summary: Summary
     _budget: Budget
     _simulator: Simulator
     _members: Members
@@ -55,7 +53,7 @@ class Forecast(ModelResult):
     @property
     def draws(self) -> Draws:
         """The inputs of every member."""
-        return self._members.all()
+        return self._members.all().keyed(None)
 
     def paths(self, count: int | None = None) -> "xr.DataArray":
         """The first `count` members, or all, by `time`, `variable` and `member`.
@@ -68,24 +66,12 @@ class Forecast(ModelResult):
         axes = [("time", self.times), ("variable", names), ("member", np.arange(values.shape[2]))]
         return xr.DataArray(values.transpose(1, 0, 2), axes)
 
-    def to_xarray(self) -> "xr.Dataset":
-        """`mean`, `sd` and `se` by `time` and `variable`; `quantiles` also by `quantile`."""
-        import xarray as xr
-
-        summary, axes = self._summary, ("time", "variable")
-        arrays: dict[str, Any] = {k: (axes, getattr(summary, k).T) for k in ("mean", "sd", "se")}
-        arrays["quantiles"] = ((*axes, "quantile"), summary.quantiles.T)
-        labels = {"time": self.times, "variable": [*self.variables], "quantile": [*self.quantiles]}
-        return xr.Dataset(arrays, labels)
-
     def _solve(self, draws: Draws, times: Array) -> tuple[list[str], Array]:
         names, full = self._reported.curves, self._simulator
         if 8 * len(names) * len(times) * len(draws) > MEMORY_BUDGET:
             raise InputError("so many paths do not fit in memory. Ask for fewer, or fewer times.")
-        # The same end as the forecast's, so that the solver takes the same steps.
-        same_span = np.append(times, self.times[-1])
-        simulator = Simulator(self.model, same_span, full.keep, full.settings)
-        return names, simulator.run(draws).values[: len(names), :-1]
+        simulator = Simulator(self.model, times, full.keep[: len(names)], full.settings, full.end)
+        return names, simulator.run(draws).values
 
     def _again(self, times: Array, levels: Sequence[float]) -> Summary:
         """The same members, summarised at other times or levels."""
@@ -101,21 +87,13 @@ class Forecast(ModelResult):
         return {"forecast": self._main_table, "budget": self._budget.table}
 
     def _on_request(self) -> Tables:
-        return {"paths": self._paths_table, "final": self._final_table}
+        return {"paths": self._paths_table, "final": self._final_table, "hub": self._hub_table}
 
     def _draws(self) -> Draws | None:
         if self.samples * (len(self._members.first(1).columns) + 1) <= MAX_SAVED_DRAWS:
             return self.draws
         note("there are too many draws to save; the seed in run.json makes them again")
         return None
-
-    def _main_table(self) -> Table:
-        summary = self._summary
-        values = {"mean": summary.mean.T, "sd": summary.sd.T, "se": summary.se.T}
-        values |= dict(zip(map(quantile_name, self.quantiles), summary.quantiles.mT, strict=True))
-        if summary.bounds is not None:
-            values["quantile_bound"] = summary.bounds.max(axis=0).T
-        return Table.of_grid({"time": self.times, "variable": self.variables}, values)
 
     def _paths_table(self) -> Table:
         draws = self._members.first(self._paths)
@@ -126,9 +104,38 @@ class Forecast(ModelResult):
             return table
         return table.beside({"weight": np.repeat(draws.weights, len(self.times))})
 
+    def _hub_table(self) -> Table:
+        """In the hubverse's layout: what will be observed, at each time after the data."""
+        from epiplume.analysis.estimates import fitted_until
+
+        clock, origin = self.model.clock, fitted_until(self.options.get("draws"))
+        if origin is None:
+            seen = self._data is not None and self._data.times[-1] < self.times[-1]
+            origin = float(self._data.times[-1]) if seen and self._data else clock.start
+        times = self.times[self.times > origin]
+        if not len(times):
+            raise InputError(
+                f"the forecast ends with the data, at {clock.show(origin)}: give --until"
+            )
+        names = [x for x in self._reported.curves if x in self.model.observations]
+        names = names or self._reported.curves
+        rows = [self.variables.index(x + NEW if x + NEW in self.variables else x) for x in names]
+        values = self._again(times, HUB_QUANTILES).quantiles[:, rows].transpose(1, 2, 0)
+        grid = Table.of_grid({"target": names, "t": times, "p": HUB_QUANTILES}, {"value": values})
+        columns = {
+            "reference_date": [clock.show(origin)] * len(grid),
+            "target": grid["target"],
+            "horizon": np.round((grid["t"] - origin) / clock.interval, 9),
+            "target_end_date": list(map(clock.show, grid["t"])),
+            "output_type": ["quantile"] * len(grid),
+            "output_type_id": grid["p"],
+            "value": grid["value"],
+        }
+        return Table(columns)
+
     def _final_table(self) -> Table:
         draws = self.draws
-        names, values = self._solve(draws, self.times[-1:])
+        names, values = self._solve(self._members.all(), self.times[-1:])
         table = Table({"member": np.arange(len(draws))}).beside(
             dict(zip(names, values[:, 0], strict=True))
         )
@@ -157,22 +164,29 @@ def forecast(
     paths: int = 100,
     allow_failures: bool = False,
     data: Any = None,
+    scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Options],
-) -> Forecast:
+) -> Forecast | ExactForecast:
     """Solve the model for many draws of its inputs, and give the intervals."""
-    model = prepare(model, set, until, every)
+    model = prepare(model, set, until, every, scenario)
     sampler, options = apply_preset(method, sampler, options)
     levels, times = choices.choose_quantiles(level, quantiles), model.clock.times(at)
-    settings = choose_settings(model, options)
+    if options.get("solver") == "master":
+        if draws is not None or samples or precision:
+            raise InputError(
+                "--solver master has no members, so --draws and --samples do not apply"
+            )
+        return exact_forecast(model, choices.choose_variables(model, variables), times, levels)
+    settings = choose_settings(model, options, may_be_random=True)
     seed = choices.choose_seed(seed)
     if draws is not None and method:
         sampler = None
     most = 4096 if precision is None else PRECISION_BUDGET
     reading = options if data is None and model.data is None else Options()  # else for the data
-    members = choose_members(model, draws, samples, sampler, seed, reading, default=most)
-    if not model.uncertain and draws is None:
-        warn("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
+    members = choose_members(model, draws, samples, sampler, seed, reading, most, settings.random)
+    if not model.uncertain and draws is None and not settings.random:
+        note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
     reported = Reported(model, variables, members.first(1), seed)
     series = data_for(model, data, reported.curves, options)
     simulator = Simulator(model, times, reported.keep, settings)
@@ -219,7 +233,7 @@ def _to_precision(
         raise InputError(f"--precision must be above 0, not {goal:g}")
     size = min(1024, most.size)
     while True:
-        members = Members(replace(most.design, size=size))
+        members = Members(replace(most.design, size=size), most.seed)
         summary = summarise(simulator, members, levels, reported.transform, with_quantile_se=True)
         if summary.quantile_se is None:
             return members, summary

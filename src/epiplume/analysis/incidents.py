@@ -78,10 +78,16 @@ class Incidents:
         for mine, theirs in (self.failures, other.failures), (self.negatives, other.negatives):
             mine += theirs if sum(map(len, mine)) < 4 * _EXAMPLES else []
 
-    def report(self, simulator: Simulator, typical: Draws, allow_failures: bool = False) -> None:
+    def report(
+        self,
+        simulator: Simulator,
+        typical: Draws,
+        allow_failures: bool = False,
+        tolerated: float = FAILURES_ALLOWED,
+    ) -> None:
         """Raise if too many members failed, and remark on the rest."""
         if self.failed:
-            self._report_failures(simulator, typical, allow_failures)
+            self._report_failures(simulator, typical, 1 if allow_failures else tolerated)
         if self.stiff:
             who = (
                 f"{self.stiff:,} of {self.members:,} members were"
@@ -94,7 +100,7 @@ class Incidents:
         if +self.goes_negative:
             self._report_negatives(simulator)
 
-    def _report_failures(self, simulator: Simulator, typical: Draws, allowed: bool) -> None:
+    def _report_failures(self, simulator: Simulator, typical: Draws, tolerated: float) -> None:
         model, count = simulator.model, self.failed.total()
         examples = join(self.failures)
         cause = explain_failure(simulator, examples.take(slice(1)))
@@ -111,9 +117,9 @@ class Incidents:
             f"{count:,} of {self.members:,} members ({percent(share)}) failed {when}"
             f"{', with ' + ' and '.join(ranges) if ranges else ''}. In the first, {cause}"
         )
-        if count == self.members:
+        if count == self.members or not tolerated:
             raise ComputationError(text)
-        if share > FAILURES_ALLOWED and not allowed:
+        if share > tolerated:
             raise ComputationError(f"{text} To go on without them, give --allow-failures.")
         warn(f"{text} They are left out, so the results are biased towards the other members.")
 
@@ -121,7 +127,7 @@ class Incidents:
         model, settings = simulator.model, simulator.settings
         states = [state for state, _ in (+self.goes_negative).most_common(3)]
         count = min(2001, MAX_VALUES // simulator.lowered.system.size)
-        times = np.linspace(model.clock.start, simulator.times.max(), count)
+        times = np.linspace(model.clock.start, simulator.end, count)
         paths = Simulator(model, times, states, settings).run(join(self.negatives)).values
         for state, rows in zip(states, paths, strict=True):
             t = _first_crossing(times, rows, _floor(simulator))
@@ -180,7 +186,7 @@ def _telling_inputs(failed: Draws, typical: Draws) -> list[str]:
     """The inputs in which the failed members stand out most from the rest."""
     shifts = {
         name: abs(float(np.mean(np.searchsorted(np.sort(usual), failed[name]))) / len(usual) - 0.5)
-        for name, usual in typical.columns.items()
+        for name, usual in typical.keyed(None).columns.items()
     }
     ranked = sorted(shifts, key=shifts.__getitem__, reverse=True)
     return [name for name in ranked[:3] if shifts[name] >= 0.6 * shifts[ranked[0]]]

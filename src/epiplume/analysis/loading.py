@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epiplume.analysis.table import Table
-from epiplume.errors import InputError, closest
+from epiplume.errors import InputError, closest, unknown
 from epiplume.files import decode, plain_lines, read_bytes
 from epiplume.model.build import MAX_BYTES, build, split_lines
 from epiplume.model.clock import Clock, Moment
-from epiplume.model.model import Model
+from epiplume.model.model import BASELINE, Model
+from epiplume.model.scenarios import under
 from epiplume.model.source import Line
 from epiplume.remarks import collecting, note, warn
 
@@ -87,7 +88,11 @@ def _read_curve(path: Path, column: str, clock: Clock) -> tuple[list[float], lis
 
 
 def prepare(
-    model: ModelLike, changes: Lines = None, until: Moment | None = None, every: float | None = None
+    model: ModelLike,
+    changes: Lines = None,
+    until: Moment | None = None,
+    every: float | None = None,
+    scenario: str | None = None,
 ) -> Model:
     """The model that a command works on."""
     if not isinstance(model, Model):
@@ -96,4 +101,8 @@ def prepare(
         model = _build(model.lines, changes, model.name, model.folder, model.notes)
     note(*model.notes)
     warn(*model.warnings)
+    if scenario not in (None, BASELINE):
+        if scenario not in model.scenarios:
+            raise unknown("scenario", str(scenario), [BASELINE, *model.scenarios])
+        model = replace(under(model, [scenario]), title=f"{model.title}: scenario {scenario}")
     return model.spanning(until, every)

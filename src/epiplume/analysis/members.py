@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,10 +12,10 @@ import numpy as np
 from epiplume.analysis.choices import whole
 from epiplume.analysis.result import Result
 from epiplume.data.options import Reading
-from epiplume.errors import InputError
+from epiplume.errors import InputError, listing
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import Model
-from epiplume.model.sampling import MAX_SAMPLES, Design
+from epiplume.model.sampling import MAX_SAMPLES, Design, stream
 from epiplume.remarks import note
 
 Piece = tuple[int, int, int]  # a block, and a range of members within it
@@ -25,7 +26,11 @@ _BLOCK = 2**16
 class Members:
     """They come in blocks, so that any number of them fits in memory."""
 
-    def __init__(self, source: Design | Draws) -> None:
+    def __init__(self, source: Design | Draws, seed: int | None = None) -> None:
+        """With a `seed`, each member also gets a random stream for its solver."""
+        self.seed = seed
+        if isinstance(source, Draws) and seed is not None:
+            source = source.keyed(stream(seed, 8))
         self.source = source
         self.design = source if isinstance(source, Design) else None
         if isinstance(source, Design):
@@ -40,11 +45,12 @@ class Members:
         self.block = lru_cache(maxsize=4)(self._block)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Members, (self.source,)
+        return Members, (self.source, self.seed)
 
     def _block(self, index: int) -> Draws:
         if isinstance(self.source, Design):
-            return self.source.block(index)
+            rng = None if self.seed is None else stream(self.seed, 8, index)
+            return self.source.block(index).keyed(rng)
         start = index * self.sizes[0]
         return self.source.take(slice(start, start + self.sizes[index]))
 
@@ -79,6 +85,12 @@ class Members:
         )
         return Draws(chosen.columns, size=count)
 
+    def varying(self, names: Sequence[str]) -> Members:
+        """With the other inputs nominal."""
+        if isinstance(self.source, Design):
+            return Members(replace(self.source, only=tuple(names)), self.seed)
+        return Members(Draws({x: self.source[x] for x in names}, self.source.weights), self.seed)
+
     def __str__(self) -> str:
         return f"{self.size:,} members ({self.design.sampler if self.design else 'given draws'})"
 
@@ -91,15 +103,19 @@ def choose_members(
     seed: int,
     reading: Reading,
     default: int = 4096,
+    random: bool = False,
 ) -> Members:
+    """`random` says whether the solver is."""
+    if model.fuzzy:
+        note(f"fuzzy, and so held at the nominal value here: {listing(model.fuzzy)}")
     if draws is not None:
         from epiplume.data.draws import read_draws
 
         if samples is not None or sampler is not None:
             raise InputError("--draws gives the members, so --samples and --sampler do not apply")
         given = getattr(draws, "draws", draws) if isinstance(draws, Result) else draws
-        return Members(read_draws(given, model, reading))
+        return Members(read_draws(given, model, reading), seed if random else None)
     size = default if samples is None else whole(samples, "--samples", most=MAX_SAMPLES)
     design = Design(model, size, sampler or "lhs", seed)
     note(*design.notes())
-    return Members(design)
+    return Members(design, seed if random else None)

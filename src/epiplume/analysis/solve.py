@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from epiplume.analysis.budget import Budget, check_budget
-from epiplume.analysis.choices import Moments, Names, choose_variables
+from epiplume.analysis.choices import Moments, Names, choose_seed, choose_variables
 from epiplume.analysis.incidents import Incidents
 from epiplume.analysis.loading import Lines, ModelLike, prepare
 from epiplume.analysis.result import ModelResult, Tables, command
@@ -19,6 +19,7 @@ from epiplume.model.clock import Moment
 from epiplume.model.draws import Draws
 from epiplume.model.evaluate import Array, evaluate
 from epiplume.model.model import Model
+from epiplume.model.sampling import stream
 from epiplume.remarks import warn
 
 if TYPE_CHECKING:
@@ -65,23 +66,27 @@ def solve(
     every: float | None = None,
     at: Moments = None,
     variables: Names = None,
+    seed: int | None = None,
+    scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Numerics],
 ) -> Solution:
     """Run the model once, at its nominal values."""
-    model = prepare(model, set, until, every)
+    model = prepare(model, set, until, every, scenario)
     names = choose_variables(model, variables)
-    settings = choose_settings(model, options, rtol=1e-9)
+    settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)
+    seed = choose_seed(seed) if settings.random else None
     simulator = Simulator(model, model.clock.times(at), names, settings)
     for requirement in model.requirements:
         if not evaluate(requirement.condition, model.nominal):
             warn(f"the nominal values break {requirement.line.quote()}")
-    nominal = Draws({})
+    nominal = Draws({}).keyed(None if seed is None else stream(seed, 8))
     run = simulator.run(nominal)
     Incidents.of(simulator, nominal, run).report(simulator, nominal)
     warn_of_gaps(model, names, simulator.times, run.values[..., 0])
     return Solution(
         model=model,
+        seed=seed,
         times=simulator.times,
         variables=tuple(names),
         _values=run.values[..., 0].copy(),

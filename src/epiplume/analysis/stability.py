@@ -87,11 +87,12 @@ def stability(
     draws: Any = None,
     seed: int | None = None,
     level: float = 0.9,
+    scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Reading],
 ) -> Stability:
     """Find the equilibria and their stability, and R0 with its interval."""
-    model = prepare(model, set)
+    model = prepare(model, set, scenario=scenario)
     if not 0 < len(model.states) <= MAX_STATES:
         raise InputError(f"`stability` takes from 1 state to the limit of {MAX_STATES}")
     plane, levels = choices.among(variables, model.states, "state"), choices.choose_quantiles(level)

@@ -49,6 +49,9 @@ class Table:
             block = (column[start : start + 10_000].tolist() for column in self.columns.values())
             yield from zip(*block, strict=True)
 
+    def copy(self) -> Table:
+        return Table(self.columns)
+
     def take(self, rows: Any) -> Table:
         return Table({name: column[rows] for name, column in self.columns.items()})
 

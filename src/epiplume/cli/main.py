@@ -21,6 +21,13 @@ COMMANDS = (
     "fit",
     "residuals",
     "bootstrap",
+    "abc",
+    "mcmc",
+    "score",
+    "outcomes",
+    "sensitivity",
+    "distribution",
+    "fuzzy",
 )
 
 

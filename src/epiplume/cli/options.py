@@ -54,7 +54,8 @@ OPTIONS = {
     "solver": Option(
         "NAME",
         "auto (default), tsit5, rosenbrock, rkf45, rk78; with fixed steps euler, central, rk2, "
-        "rk4, backward-euler, nsfd.",
+        "rk4, backward-euler, nsfd; "
+        "for chance in whole numbers gillespie, tau-leap, master.",
     ),
     "step": Option("H", "Take fixed steps of this length.", float),
     "rtol": Option("E", "Relative tolerance of an adaptive solver.", float),
@@ -86,6 +87,31 @@ OPTIONS = {
     ),
     "block_length": Option("N", "Rows in a block, for --method block.", COUNT),
     "lags": Option("N", "The longest lag to test for autocorrelation.", COUNT),
+    "particles": Option("N", "Accepted draws in each generation, for each model.", COUNT),
+    "abc.tolerance": Option("E", "The distance to reach, by a schedule that adapts.", float),
+    "tolerances": Option("E,E", "The distance for each generation instead, falling."),
+    "distance": Option("NAME", "rmse, mae or relative (the mean relative error)."),
+    "kernel": Option("NAME", "How particles are perturbed: normal or uniform."),
+    "generations": Option("N", "Stop after this many generations.", COUNT),
+    "max_runs": Option("N", "Stop after this many runs of the model.", COUNT),
+    "max_seconds": Option("S", "Stop after this long.", float),
+    "resume": Option("", "Go on from the checkpoint in --out."),
+    "mcmc.samples": Option("N", "Draws to keep, over all chains.", COUNT),
+    "chains": Option("N", "How many chains run side by side.", COUNT),
+    "after": Option("TIME", "Score only the data after this; by default, after those fitted."),
+    # Policy
+    "scenario": Option("NAME", "Run this scenario of the model instead of the baseline."),
+    "outcomes.scenario": Option("A,B", "The scenarios to set beside the baseline; by default all."),
+    "outcomes.variables": Option("A,B", "Report these outcomes only."),
+    "sensitivity.method": Option("NAME", "prcc, sobol, pca or sweep."),
+    "sensitivity.variables": Option("A,B", "States, definitions or outcomes; by default all."),
+    "parameters": Option("A,B", "The inputs to study. The others stay nominal."),
+    "group": Option("NAME=A,B", "Inputs that a sweep varies together.", repeatable=True),
+    # Fuzzy inputs
+    "alphas": Option("A,A", "The levels of membership at which to cut, from 0 to 1."),
+    "fuzzy.method": Option("NAME", "search, or interval for RK4 in interval arithmetic."),
+    "fuzzy.samples": Option("N", "Points inside each box from which the search starts.", COUNT),
+    "distribution.sampler": Option("NAME", "mc (default), lhs, sobol or halton."),
     # How to read data
     "data": Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods."),
     "where": Option("COLUMN=VALUE", "Use only these rows of the data.", repeatable=True),

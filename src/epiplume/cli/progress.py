@@ -39,8 +39,10 @@ class _Bar:
 def showing_progress(wanted: bool) -> Iterator[None]:
     bar = _Bar()
     token = parallel.progress.set(bar if wanted and sys.stderr.isatty() else None)
+    other = parallel.announcer.set((lambda text: print(text, file=sys.stderr)) if wanted else None)
     try:
         yield
     finally:
+        parallel.announcer.reset(other)
         parallel.progress.reset(token)
         bar.close()

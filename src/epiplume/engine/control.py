@@ -5,6 +5,7 @@ that a block takes but no number in it.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from epiplume.engine import vmath
@@ -15,6 +16,9 @@ from epiplume.engine.ir import F64, I64, Value
 # A lane that is this many output times ahead of the slowest waits, which keeps the output loop
 # short. Fewer would stall the lanes that have more steps to take later on.
 LOOKAHEAD = 4
+
+# The output time that comes so many after the first that some lane has not passed.
+Upcoming = Callable[[int], Value]
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,8 @@ class Control(ABC):
         """These lanes start a stretch."""
 
     @abstractmethod
-    def step(self, outputs: Value) -> Step:
-        """Trace a step. `outputs` points at the first output time that some lane has not passed."""
+    def step(self, outputs: Upcoming) -> Step:
+        """Trace a step."""
 
 
 class Fixed(Control):
@@ -57,16 +61,16 @@ class Fixed(Control):
         steps = self._count.get() + ahead
         return self.fn.math("fma", steps, self.frame.args["step"], self._origin.get())
 
-    def _burst(self, outputs: Value) -> Value:
+    def _burst(self, outputs: Upcoming) -> Value:
         """How many steps all lanes can take before an output or a switch needs attention."""
         frame, fn, step = self.frame, self.fn, self.frame.args["step"]
-        clear = fn.least(frame.stretch_end.get() - step * 0.5, outputs.load()) - frame.t.get()
+        clear = fn.least(frame.stretch_end.get() - step * 0.5, outputs(0)) - frame.t.get()
         # A lane that has failed has nothing to lose. One that has finished does.
         idle = fn.select(frame.status.get().eq(0.0), 0.0, float("inf"))
         room = fn.select(frame.running.get(), clear / step + 0.5, idle).reduce("fmin")
         return fn.greatest(fn.least(room - 0.6, frame.args["burst"]), 1.0).to(I64)
 
-    def step(self, outputs: Value) -> Step:
+    def step(self, outputs: Upcoming) -> Step:
         frame, fn, step = self.frame, self.fn, self.frame.args["step"]
         limit, burst = frame.stretch_end.get(), self._burst(outputs)
         last = self._time(1.0) > limit - step * 1e-9
@@ -109,9 +113,9 @@ class Adaptive(Control):
         self._h.set(h, lanes)
         self._last_error.set(-2.0, lanes)
 
-    def step(self, outputs: Value) -> Step:
+    def step(self, outputs: Upcoming) -> Step:
         frame, fn, t = self.frame, self.fn, self.frame.t.get()
-        horizon = outputs.at(LOOKAHEAD if self._dense else 0).load()
+        horizon = outputs(LOOKAHEAD if self._dense else 0)
         active = frame.running.get() & (t < horizon)
         limit = frame.stretch_end.get()
         if not self._dense:
@@ -163,7 +167,7 @@ class Watchful(Adaptive):
         self._stiffness = stepper.stiffness
         self._signs = self.fn.variable(self.fn.vector(0.0))
 
-    def step(self, outputs: Value) -> Step:
+    def step(self, outputs: Upcoming) -> Step:
         step, frame, fn = super().step(outputs), self.frame, self.fn
         costly = frame.args["end"] - step.end > step.h * frame.args["stiff_steps"]
         watched = step.taken & costly & (step.h < frame.args["max_step"] * 0.5)

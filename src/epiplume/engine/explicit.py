@@ -28,6 +28,10 @@ class Stepper(ABC):
         """
         return []
 
+    def remaining(self, share: Value) -> Value:
+        """How much of the step's change is still to come, with this share of its time left."""
+        return share
+
     def restart(self, lanes: Value) -> None:  # noqa: B027
         """Forget the past: these lanes are at the start or at a switch."""
 

@@ -19,6 +19,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 3
     STIFF = 4  # handed on to the stiff solver; no member ends with this
     NO_CONVERGENCE = 5
+    NEGATIVE_RATE = 6
 
 
 class Frame:
@@ -27,7 +28,9 @@ class Frame:
     def __init__(self, fn: Function, system: System) -> None:
         self.fn, self.system, self.size, self.args = fn, system, system.size, fn.args
         self.work = 0  # vectors used of the caller's workspace
-        self.constants = self.vectors(system.hoisted + len(system.switches.modes))
+        self.spare = system.hoisted + len(system.switches.modes)  # a constant for a solver's use
+        self.constants = self.vectors(self.spare + 1)
+        self.key = fn.vector(0.0)  # of each member's random stream
         self.y, self.f, self.y1, self.f1 = (self.vectors() for _ in range(4))
         self.t, self.stretch_end, self.status, self.steps = (
             fn.variable(fn.vector(0.0)) for _ in range(4)

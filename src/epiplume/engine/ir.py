@@ -165,7 +165,7 @@ def _align(kind: str) -> int:
 def _literal(number: float, kind: str) -> str:
     if kind == F64:
         return "0x" + struct.pack(">d", number).hex()
-    return str(bool(number)).lower() if kind == BOOL else str(int(number))
+    return str(bool(number)).lower() if kind == BOOL else str((int(number) + 2**63) % 2**64 - 2**63)
 
 
 class Variable:

@@ -7,13 +7,14 @@ from epiplume.engine.explicit import RungeKutta
 from epiplume.engine.frame import Frame, Status
 from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
 from epiplume.engine.jit import Native, compiled_once, host, new_module
+from epiplume.engine.jumps import Jumps
 from epiplume.engine.solvers import SOLVERS
 from epiplume.engine.stretches import Stretches
 from epiplume.engine.system import System
 
 # Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
 ARGUMENTS = {
-    "inputs": PTR,  # rows: the hoisted constants, then the initial states
+    "inputs": PTR,  # rows: hoisted constants, initial states, shift of the times, random key
     "out": PTR,  # rows: each kept state at each output time
     "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last
     "members": I64,
@@ -25,7 +26,7 @@ ARGUMENTS = {
     "saved": PTR,  # room for one block's states at every output time
     "work": PTR,
     "cancel": PTR,  # the kernel returns soon after this word is set
-    **dict.fromkeys(("start", "end", "step", "burst", "scan", "rtol", "atol"), F64),
+    **dict.fromkeys(("start", "end", "step", "burst", "grain", "rtol", "atol"), F64),
     **dict.fromkeys(("max_step", "max_steps", "stiff_steps", "stiff_above"), F64),
 }
 
@@ -36,14 +37,14 @@ class Kernel:
     work: int  # vectors of workspace
 
 
-def choose_lanes(states: int, fixed: bool) -> int:
-    """Two registers per value hide the latency of a short, fixed step. Larger steps would spill."""
-    return host().width * (2 if fixed and states <= 6 else 1)
+def choose_lanes(states: int, short: bool) -> int:
+    """Two registers per value hide the latency of a short step. Larger steps would spill."""
+    return host().width * (2 if short and states <= 6 else 1)
 
 
 @compiled_once
 def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
-    module = new_module(choose_lanes(system.size, fixed))
+    module = new_module(choose_lanes(system.size, fixed or SOLVERS[solver].random))
     fn = module.function("solve", **ARGUMENTS)
     work = 0
     with fn.denormals_flushed():
@@ -59,6 +60,8 @@ def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
 def _control(frame: Frame, name: str, fixed: bool) -> Control:
     solver = SOLVERS[name]
     stepper = solver.stepper(frame)
+    if isinstance(stepper, Jumps):
+        return stepper.control(fixed)
     if fixed:
         return Fixed(frame, stepper)
     if name == "auto":
@@ -84,11 +87,17 @@ class _Block:
             frame.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(
                 F64, fn.lanes
             )
+        more = (self._row("inputs", system.hoisted + frame.size + k) for k in range(2))
+        self._shift, frame.key = (row.load(F64, fn.lanes) for row in more)
         frame.t.set(self.args["start"])
         self._stretches = Stretches(frame)
 
     def _row(self, array: str, row: Value | int) -> Value:
         return self.args[array].at(row * self.args["stride"] + self._first)
+
+    def _time(self, output: Value) -> Value:
+        result: Value = self._shift + self.args["times"].at(output).load()
+        return result
 
     def _saved(self, output: Value) -> Vectors:
         return Vectors(self.args["saved"]).part(output * self.frame.size)
@@ -105,11 +114,12 @@ class _Block:
             frame.running.set(frame.running.get() & (frame.t.get() < self.args["end"]))
             fn.leave_if(~frame.running.get().any() | _cancelled(fn))
             self._skip_passed_outputs()
-            step = control.step(self.args["times"].at(self._next.get()))
+            step = control.step(lambda ahead: self._time(self._next.get() + ahead))
             self._save_within(control, step)
             control.stepper.accept(step.h, step.taken)
             frame.copy(frame.y, frame.y1, step.taken)
-            frame.copy(frame.f, frame.f1, step.taken)
+            if not isinstance(control.stepper, Jumps):
+                frame.copy(frame.f, frame.f1, step.taken)
             frame.t.set(step.end, step.taken)
             self._note_lowest(step.taken)
             arrived.set(step.taken & frame.running.get() & (step.end >= frame.stretch_end.get()))
@@ -134,7 +144,7 @@ class _Block:
     def _skip_passed_outputs(self) -> None:
         frame, fn = self.frame, self.fn
         with fn.loop():
-            time = self.args["times"].at(self._next.get()).load()
+            time = self._time(self._next.get())
             fn.leave_if((frame.running.get() & (frame.t.get() < time)).any())
             self._next.set(self._next.get() + 1)
 
@@ -142,15 +152,15 @@ class _Block:
         """Output at the time of an event is written again here, so it is after the event."""
         frame, fn, slack = self.frame, self.fn, self._stretches.slack()
         for output in fn.range(fn.greatest(self._next.get() - 1, 0), self.args["n_times"]):
-            ahead = self.args["times"].at(output).load() - frame.t.get()
+            ahead = fn.greatest(self._time(output), self.args["start"]) - frame.t.get()
             fn.leave_if(~(lanes & (ahead <= slack)).any())
             frame.copy(self._saved(output), frame.y, lanes & (abs(ahead) <= slack))
 
     def _save_within(self, control: Control, step: Step) -> None:
         """Interpolate to the output times that this step passes."""
-        frame, fn, times = self.frame, self.fn, self.args["times"]
+        frame, fn = self.frame, self.fn
         reach = fn.select(step.taken, step.end, float("-inf"))
-        with fn.when((reach >= times.at(self._next.get()).load()).any()):
+        with fn.when((reach >= self._time(self._next.get())).any()):
             bends: list[Vectors] = []
             for i in frame.each():
                 for k, bend in enumerate(control.stepper.bends(i, step.h)):
@@ -158,10 +168,10 @@ class _Block:
                     bends[k][i] = bend
             per_step = 1.0 / (step.end - step.t)
             for output in fn.range(self._next.get(), self.args["n_times"]):
-                time = times.at(output).load()
+                time = self._time(output)
                 fn.leave_if(~(reach >= time).any())
                 inside = (reach >= time) & (step.t < time)
-                left = fn.least((step.end - time) * per_step, 1.0)
+                left = control.stepper.remaining(fn.least((step.end - time) * per_step, 1.0))
                 gone, saved = 1.0 - left, self._saved(output)
                 for i in frame.each():
                     # From the far end, so that output on a step's end is that step's own value.

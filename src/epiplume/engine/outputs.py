@@ -10,6 +10,9 @@ from epiplume.model.evaluate import Array, Formulas
 from epiplume.model.expr import Node, symbol
 from epiplume.model.model import Model, counter_of
 
+# A column of draws that moves each member's output times, to look closely at its own peak.
+SHIFT = "shift of the times"
+
 
 def aligned(*shape: int) -> Array:
     """An empty array that starts on a cache line, so that no vector straddles two."""
@@ -43,10 +46,8 @@ class Outputs:
         self.states = [name for name in expr.names(*self._formulas.roots) if name in known]
         self._plain = self._formulas.roots == [symbol(name) for name in self.states]
         self.lagging = bool(self._lags)
-        earlier = {
-            name: np.maximum(times - window, model.clock.start)
-            for name, (_, window) in self._lags.items()
-        }
+        # The solver gives the initial state for any time before the start.
+        earlier = {name: times - window for name, (_, window) in self._lags.items()}
         self.solver_times = np.array(sorted({*np.concatenate([times, *earlier.values()]).tolist()}))
         self._rows = {name: np.searchsorted(self.solver_times, t) for name, t in earlier.items()}
         same = np.array_equal(times, self.solver_times)
@@ -57,7 +58,7 @@ class Outputs:
         if self._plain:
             return states[:, self._now]
         paths = dict(zip(self.states, states, strict=True))
-        values = {**inputs, "t": self._times[:, None]}
+        values = {**inputs, "t": self._times[:, None] + inputs.get(SHIFT, 0)}
         values.update({name: path[self._now] for name, path in paths.items()})
         values.update({name: paths[self._lags[name][0]][rows] for name, rows in self._rows.items()})
         out = np.empty((len(self._formulas.roots), len(self._times), states.shape[2]))

@@ -1,16 +1,21 @@
 """Threads over chunks of work: results in order, progress on request, and a prompt Ctrl-C."""
 
+from __future__ import annotations
+
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiplume.errors import InputError
+
+if TYPE_CHECKING:
+    from epiplume.engine.solvers import Settings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,6 +26,8 @@ MAX_THREADS = 1024
 progress: ContextVar[Callable[[str, float, float], None] | None] = ContextVar(
     "progress", default=None
 )
+# And this to a function of a line of text, for steps that are worth seeing as they happen.
+announcer: ContextVar[Callable[[str], None] | None] = ContextVar("announcer", default=None)
 _cancel: ContextVar[NDArray[np.int64] | None] = ContextVar("cancel", default=None)
 
 
@@ -40,6 +47,11 @@ def count_threads(threads: int | None) -> int:
 def report(task: str, done: float, total: float) -> None:
     if show := progress.get():
         show(task, done, total)
+
+
+def announce(text: str) -> None:
+    if show := announcer.get():
+        show(text)
 
 
 def in_worker() -> bool:
@@ -75,6 +87,10 @@ def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterat
         finally:
             flag[0] = 1
             pool.shutdown(cancel_futures=True)
+
+
+def spread(work: Callable[[T], R], items: Iterable[T], settings: Settings) -> Iterator[R]:
+    return in_order(work, items, settings.threads)
 
 
 def _result(future: Future[R]) -> R:

@@ -13,11 +13,11 @@ from epiplume.engine import parallel
 from epiplume.engine.control import LOOKAHEAD
 from epiplume.engine.frame import Status
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.outputs import Outputs, aligned
-from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings
+from epiplume.engine.outputs import SHIFT, Outputs, aligned
+from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings, check_whole
 from epiplume.engine.system import lower
 from epiplume.errors import InputError
-from epiplume.model.draws import Draws
+from epiplume.model.draws import KEY, Draws
 from epiplume.model.evaluate import Array
 from epiplume.model.expr import Node, symbol
 from epiplume.model.model import Model
@@ -52,9 +52,18 @@ class Simulator:
     """A model made ready for many runs with the same times and outputs."""
 
     def __init__(
-        self, model: Model, times: Array, keep: Sequence[str | Node], settings: Settings
+        self,
+        model: Model,
+        times: Array,
+        keep: Sequence[str | Node],
+        settings: Settings,
+        end: float | None = None,
     ) -> None:
-        """`keep` holds names or expressions. `times` may be in any order."""
+        """`keep` holds names or expressions. `times` may be in any order.
+
+        The steps depend on the `end`, which is by default the last of the times.
+        """
+        self.end = float(times.max()) if end is None else end
         self.model, self.times, self.keep, self.settings = model, times, keep, settings
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
         self._outputs = outputs = Outputs(model, expressions, times)
@@ -63,7 +72,7 @@ class Simulator:
         position = {name: i for i, name in enumerate(self.lowered.states)}
         self._kept = np.array([position[name] for name in outputs.states], dtype=np.int64)
         self._padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
-        self._numbers = self._scalars(float(outputs.solver_times[-1]))
+        self._numbers = self._scalars(self.end)
         each = len(outputs.solver_times) * max(len(position), len(keep), 1)
         if each > MAX_VALUES:
             raise InputError(
@@ -75,10 +84,10 @@ class Simulator:
         self.chunk = max(16, min(8192, _CHUNK_BYTES // (8 * each)) // 16 * 16)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.model, self.times, self.keep, self.settings)
+        return Simulator, (self.model, self.times, self.keep, self.settings, self.end)
 
     def using(self, settings: Settings) -> Simulator:
-        return Simulator(self.model, self.times, self.keep, settings)
+        return Simulator(self.model, self.times, self.keep, settings, self.end)
 
     def _scalars(self, end: float) -> dict[str, float]:
         settings, clock = self.settings, self.model.clock
@@ -94,7 +103,7 @@ class Simulator:
             "start": clock.start,
             "end": end,
             "step": settings.step or 0.0,
-            "scan": grain / 16,
+            "grain": grain,
             "rtol": settings.rtol,
             "atol": settings.atol,
             "max_step": grain if self.lowered.forced else math.inf,
@@ -126,9 +135,12 @@ class Simulator:
 
     def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
         values = self.model.values(draws.columns)
-        inputs = np.empty((len(self.lowered.inputs.roots), len(draws)))
-        for row, value in zip(inputs, self.lowered.inputs(values), strict=True):
+        inputs = np.empty((len(self.lowered.inputs.roots) + 2, len(draws)))
+        given = [*self.lowered.inputs(values), *(draws.columns.get(x, 0) for x in (SHIFT, KEY))]
+        for row, value in zip(inputs, given, strict=True):
             row[:] = value
+        if self.settings.random:
+            check_whole(self.model, inputs[self.lowered.system.hoisted :])
         states, report = self._solve(self.settings.solver, inputs, careful)
         stiff = np.zeros(len(draws))
         if self.settings.solver == "auto":

@@ -12,8 +12,10 @@ from epiplume.engine import tableaus
 from epiplume.engine.explicit import Central, RungeKutta, Stepper
 from epiplume.engine.frame import Frame
 from epiplume.engine.implicit import BackwardEuler, Patankar, Rosenbrock
+from epiplume.engine.jumps import Gillespie, TauLeap
 from epiplume.engine.parallel import count_threads
 from epiplume.errors import InputError, unknown
+from epiplume.model.evaluate import Array
 from epiplume.model.model import Model, start_of
 
 MAX_FIXED_STEPS = 10**8
@@ -27,6 +29,7 @@ class Solver:
     error_order: int = 0  # 0 if it has no error estimate, and so takes fixed steps
     dense: bool = False
     by_flow: bool = False
+    random: bool = False
 
 
 def _explicit(tableau: tableaus.Tableau) -> Solver:
@@ -46,7 +49,10 @@ SOLVERS = {
     "rk4": _explicit(tableaus.RK4),
     "backward-euler": Solver(BackwardEuler, 1),
     "nsfd": Solver(Patankar, 1, by_flow=True),
+    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True),
+    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True),
 }
+ODE_SOLVERS = tuple(name for name, solver in SOLVERS.items() if not solver.random)
 
 
 class Numerics(TypedDict, total=False):
@@ -71,7 +77,13 @@ class Settings:
     max_steps: int
     threads: int
 
+    @property
+    def random(self) -> bool:
+        return SOLVERS[self.solver].random
+
     def __str__(self) -> str:
+        if self.random and not self.step:
+            return self.solver
         detail = f"step {self.step:g}" if self.step else f"rtol {self.rtol:g}"
         return f"{self.solver}, {detail}"
 
@@ -86,28 +98,34 @@ class Settings:
         )
 
 
-def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Settings:
+def choose_settings(
+    model: Model, options: Numerics, rtol: float = 1e-6, may_be_random: bool = False
+) -> Settings:
     """Check the options and fill in the rest. `rtol` is the default of the analysis."""
     for name, value in options.items():
-        if (
-            name in Numerics.__annotations__
-            and isinstance(value, int | float)
-            and not 0 < value < math.inf
-        ):
+        numeric = name in Numerics.__annotations__ and isinstance(value, int | float)
+        if numeric and not 0 < value < math.inf:  # type: ignore[operator]
             raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}")
     solver, step = options.get("solver") or "auto", options.get("step")
+    if solver == "master":
+        raise InputError("--solver master gives a whole distribution, and goes with `forecast`")
     if solver not in SOLVERS:
-        raise unknown("solver", solver, SOLVERS)
-    if SOLVERS[solver].by_flow and model.equations:
-        raise next(iter(model.equations.values())).line.error(
-            f"the solver `{solver}` needs flows, and this is an equation",
-            "Write it as flows, such as `S -> I @ beta * S * I`, or choose another solver.",
-        )
-    if not SOLVERS[solver].error_order:
-        step = step or model.clock.interval
-    if step and (options.get("rtol") or options.get("atol")):
+        raise unknown("solver", solver, [*SOLVERS, "master"])
+    chosen = SOLVERS[solver]
+    if chosen.random and not may_be_random:
         raise InputError(
-            f"--rtol and --atol have no effect on fixed steps ({solver}, step {step:g}). "
+            f"--solver {solver} gives another path each time, which this analysis cannot use. "
+            "It goes with solve, forecast, outcomes, distribution, score, abc and PRCC."
+        )
+    if chosen.by_flow:
+        check_flows(model, solver)
+    if step and solver == "gillespie":
+        raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
+    if not chosen.error_order and not chosen.random:
+        step = step or model.clock.interval
+    if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
+        raise InputError(
+            f"--rtol and --atol have no effect on {solver}{' with fixed steps' * bool(step)}. "
             "Leave them out, or use an adaptive solver without --step."
         )
     rtol = options.get("rtol") or rtol
@@ -118,7 +136,7 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
         step,
         rtol,
         options.get("atol") or rtol * min(1e-3, max(rtol**0.5, 1e-5)) * _smallest_start(model),
-        options.get("max_steps") or 100_000,
+        options.get("max_steps") or (20_000_000 if chosen.random else 100_000),
         count_threads(options.get("threads")),
     )
 
@@ -127,3 +145,31 @@ def _smallest_start(model: Model) -> float:
     """An epidemic grows from its seed, so the seed must be resolved, be it 1 or 1e-9."""
     starts = [abs(model.nominal[start_of(state)]) for state in model.states]
     return max(1e-100, min([1.0, *filter(None, starts)]))
+
+
+def check_flows(model: Model, solver: str) -> None:
+    for equation in model.equations.values():
+        raise equation.line.error(
+            f"the solver `{solver}` needs flows, and this is an equation",
+            "Write it as flows, such as `S -> I @ beta * S * I`, or choose another solver.",
+        )
+    for flow in model.flows:
+        if solver == "nsfd" and not flow.is_simple:
+            raise flow.line.error(
+                "nsfd needs flows that move one at a time", "Choose another solver."
+            )
+        if any(amount % 1 for amount in flow.changes.values()):
+            raise flow.line.error(
+                f"{solver} needs flows of whole numbers", "Choose another solver."
+            )
+
+
+def check_whole(model: Model, starts: Array) -> None:
+    """`starts` is [state, member]."""
+    for state, values in zip(model.states, starts, strict=False):
+        wrong = values[(values % 1 != 0) | (values < 0) | (values > 2**53)]
+        if len(wrong) and model.terms[state]:
+            raise model.inputs[start_of(state)].line.error(
+                f"`{state}` starts at {wrong[0]:.15g}, but this solver counts whole individuals",
+                "Give a whole number from 0 up, or use floor(...) or `~ integers(low, high)`.",
+            )

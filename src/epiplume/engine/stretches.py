@@ -20,7 +20,7 @@ class Stretches:
     def slack(self) -> Value:
         """Times closer than this are one time: they differ by rounding."""
         args = self.frame.args
-        scale = self.fn.greatest(abs(self.frame.t.get()), self.fn.least(args["scan"], 1.0))
+        scale = self.fn.greatest(abs(self.frame.t.get()), self.fn.least(args["grain"] * 0.1, 1.0))
         result: Value = scale * 1e-12
         return result
 
@@ -67,7 +67,7 @@ class Stretches:
         """The first change of a mode that has no formula: scan ahead, then halve the stride."""
         frame, fn, modes = self.frame, self.fn, self.system.switches.searched
         first = self._values(modes, start)
-        reached, stride = fn.variable(start), fn.variable(fn.vector(frame.args["scan"]))
+        reached, stride = fn.variable(start), fn.variable(fn.vector(frame.args["grain"] * (1 / 16)))
         with fn.loop():
             finest = fn.greatest(abs(reached.get()) * 1e-14, self.slack() * 0.125)
             looking = lanes & (stride.get() > finest) & (reached.get() < end)

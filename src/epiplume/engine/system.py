@@ -13,8 +13,8 @@ import numpy as np
 from epiplume.engine.switches import Switches, expose_bends, find_switches
 from epiplume.model import expr
 from epiplume.model.evaluate import OPERATIONS, Formulas
-from epiplume.model.expr import ONE, TIME, ZERO, Node, node, number, symbol
-from epiplume.model.model import Model, counter_of, start_of
+from epiplume.model.expr import ONE, TIME, ZERO, Node, node, number
+from epiplume.model.model import Model, counter_of
 from epiplume.model.statements import Flow
 
 
@@ -26,12 +26,24 @@ class Jump:
 
 @dataclass(frozen=True)
 class Transfer:
-    """A flow. None is the world outside; `counter` is the state that adds the flow up."""
+    """A flow: what it adds to each state. `counter` is the state that adds the flow up."""
 
-    source: int | None
-    target: int | None
+    changes: tuple[tuple[int, float], ...]
     counter: int | None
     rate: Node
+
+    @property
+    def source(self) -> int | None:
+        """None is the world outside."""
+        return next((i for i, amount in self.changes if amount < 0), None)
+
+    @property
+    def target(self) -> int | None:
+        return next((i for i, amount in self.changes if amount > 0), None)
+
+    @property
+    def effects(self) -> tuple[tuple[int, float], ...]:
+        return self.changes if self.counter is None else (*self.changes, (self.counter, 1.0))
 
 
 @dataclass(frozen=True)
@@ -105,7 +117,7 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
         for when in e.times
     )
     system = System(tuple(rates[: len(index)]), len(constants), transfers, jumps, switches)
-    starts = [symbol(start_of(name)) if name in model.terms else ZERO for name in index]
+    starts = [model.starts.get(name, ZERO) for name in index]
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in expr.walk(rates))
 
 
@@ -119,6 +131,7 @@ def _number_states(
     """The terms of every state, counters too, and each written part in numbered states."""
     terms = dict(model.terms)
     written = [term for pairs in terms.values() for _, term in pairs] + _event_parts(model)
+    written += [flow.rate for flow in model.flows]
     resolved = model.resolve(written)
     counted |= {item.args[0].value for item in expr.walk(resolved) if item.op == "cumulative"}
     for flow in model.flows:
@@ -129,9 +142,9 @@ def _number_states(
 
 
 def _transfer(flow: Flow, rate: Node, index: Mapping[str, int]) -> Transfer:
-    source, target = (None if end is None else index[end] for end in flow.route)
+    changes = tuple((index[state], amount) for state, amount in flow.changes.items())
     counter = index.get(counter_of(flow.word.text)) if flow.word else None
-    return Transfer(source, target, counter, rate)
+    return Transfer(changes, counter, rate)
 
 
 def _simplify(roots: Sequence[Node], index: Mapping[str, int]) -> list[Node]:

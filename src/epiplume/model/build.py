@@ -1,9 +1,8 @@
 """Statements to a Model: names are checked, and definitions are put in order and written out."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +13,10 @@ from epiplume.model.clock import Clock
 from epiplume.model.curves import Curve
 from epiplume.model.distributions import Law
 from epiplume.model.expr import TIME, ZERO, Node, node, number, symbol
+from epiplume.model.fuzzy import FUZZY, centre
 from epiplume.model.model import Input, Model, start_of
+from epiplume.model.order import AtStart, in_order, write_out
+from epiplume.model.scenarios import under
 from epiplume.model.source import Line, ModelError
 from epiplume.model.syntax import parse_line
 from epiplume.remarks import warn
@@ -53,8 +55,9 @@ def build(
         )
     quantities = {item.name: item for item in statements if isinstance(item, st.Quantity)}
     definitions = {key: item for key, item in quantities.items() if _is_definition(item)}
-    meanings = _meanings(definitions)
-    at_start = _Start(meanings, [item.name for item in initials], clock)
+    written = {key: item.value or ZERO for key, item in definitions.items()}
+    meanings = write_out(written, {key: item.line for key, item in definitions.items()})
+    at_start = AtStart(meanings, [item.name for item in initials], clock)
     model = Model(
         name=name,
         title=next((item.text for item in _only(statements, st.Title)), name),
@@ -73,10 +76,15 @@ def build(
         ),
         events=tuple(_only(statements, st.Event)),
         observations={item.name: item for item in _only(statements, st.Observation)},
+        outcomes=_outcomes(_only(statements, st.Outcome)),
+        scenarios={item.name: item for item in _only(statements, st.Scenario)},
+        initials={item.name: item for item in initials},
         data=next((folder / item.path for item in _only(statements, st.DataFile)), None),
-        labels={key: item.label for key, item in quantities.items() if item.label},
+        labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
     )
     checks.check_meaning(model)
+    if model.scenarios:
+        checks.check_meaning(under(model, list(model.scenarios)))
     warn(*checks.doubts(model, statements))
     return model
 
@@ -106,7 +114,7 @@ def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
 
 def _replaces(new: st.Statement, old: st.Statement) -> bool:
     if isinstance(new, st.Flow) and isinstance(old, st.Flow) and not (new.word and old.word):
-        return new.route == old.route
+        return new.changes == old.changes
     return new.key is not None and new.key == old.key
 
 
@@ -163,49 +171,12 @@ def _is_definition(item: st.Quantity) -> bool:
     return bool(expr.names(item.value))
 
 
-def _in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> list[str]:
-    """Each name after those that it uses, and otherwise in the order of the file."""
-    graph = {name: [used for used in others if used in uses] for name, others in uses.items()}
-    depth: dict[str, int] = {}
-    try:
-        for name in TopologicalSorter(graph).static_order():
-            depth[name] = max((depth[used] + 1 for used in graph[name]), default=0)
-    except CycleError as error:
-        cycle = error.args[1][::-1]
-        shown = cycle if len(cycle) < 12 else [*cycle[:10], "...", cycle[-1]]
-        raise lines[cycle[0]].error(
-            f"`{cycle[0]}` is defined in a circle: {' needs '.join(shown)}",
-            "Give one of these a value that does not depend on the others.",
-        ) from None
-    return sorted(uses, key=depth.__getitem__)
+def _outcomes(outcomes: Sequence[st.Outcome]) -> dict[str, st.Outcome]:
+    values = write_out({x.name: x.value for x in outcomes}, {x.name: x.line for x in outcomes})
+    return {x.name: replace(x, value=values[symbol(x.name)]) for x in outcomes}
 
 
-def _meanings(definitions: Mapping[str, st.Quantity]) -> dict[Node, Node]:
-    values = {name: item.value or ZERO for name, item in definitions.items()}
-    uses = {name: expr.names(value) for name, value in values.items()}
-    meanings: dict[Node, Node] = {}
-    for name in _in_order(uses, {name: item.line for name, item in definitions.items()}):
-        meanings[symbol(name)] = expr.replace([values[name]], meanings)[0]
-    return meanings
-
-
-class _Start:
-    """An expression as it stands at the start: in inputs alone."""
-
-    def __init__(self, meanings: Mapping[Node, Node], states: list[str], clock: Clock) -> None:
-        self._leaves = {symbol(state): symbol(start_of(state)) for state in states}
-        self._leaves[TIME] = number(clock.start)
-        written_out = expr.rewrite(meanings.values(), self._rule)
-        self._leaves.update(zip(meanings, written_out, strict=True))
-
-    def __call__(self, expression: Node) -> Node:
-        return expr.rewrite([expression], self._rule)[0]
-
-    def _rule(self, item: Node) -> Node:
-        return ZERO if item.op in ("incidence", "cumulative") else self._leaves.get(item, item)
-
-
-def _inputs(quantities: Iterable[st.Quantity], at_start: _Start) -> dict[str, Input]:
+def _inputs(quantities: Iterable[st.Quantity], at_start: AtStart) -> dict[str, Input]:
     inputs, uses = {}, {}
     for item in quantities:
         name = start_of(item.name) if isinstance(item, st.Initial) else item.name
@@ -213,6 +184,8 @@ def _inputs(quantities: Iterable[st.Quantity], at_start: _Start) -> dict[str, In
         arguments = {k: at_start(v) for k, v in item.law.arguments.items()} if item.law else {}
         law = Law(item.law.family, arguments) if item.law else None
         inputs[name] = Input(name, value, law, item.line)
+        if law and law.family in FUZZY:
+            inputs[name] = Input(name, value or centre(law), None, item.line, fuzzy=law)
         uses[name] = expr.names(value or ZERO, *arguments.values())
-    order = _in_order(uses, {name: item.line for name, item in inputs.items()})
+    order = in_order(uses, {name: item.line for name, item in inputs.items()})
     return {name: inputs[name] for name in order}

@@ -9,6 +9,7 @@ from epiplume.errors import closest, listing
 from epiplume.model.distributions import FAMILIES, Law
 from epiplume.model.evaluate import evaluate
 from epiplume.model.expr import TIME, Node, node, walk
+from epiplume.model.fuzzy import FUZZY
 from epiplume.model.noise import NOISES
 from epiplume.model.source import Word
 
@@ -16,6 +17,9 @@ _PLAIN = {
     **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tanh", "floor"), "x"),
     "mod": "x, period",
     "if": "condition, then, otherwise",
+    **dict.fromkeys(("argmax", "argmin", "final"), "x"),
+    "at": "x, time",
+    "first": "condition",
 }
 _FUNCTIONS = (*_PLAIN, "min", "max", "interpolate", "incidence", "cumulative")
 _ELSEWHERE = {"ln": "log", "ifelse": "if", "where": "if", "norm": "normal", "unif": "uniform"}
@@ -42,8 +46,10 @@ def call(function: Word, arguments: Sequence[Argument]) -> Node:
     if name in ("incidence", "cumulative"):
         return _flow_total(function, args)
     if name in ("min", "max"):
-        if len(args) < 2:
-            raise function.error(f"`{name}` needs two values or more", f"Write {name}(a, b).")
+        if not args:
+            raise function.error(f"`{name}` needs a value", f"Write {name}(a, b).")
+        if len(args) == 1:
+            return node({"max": "highest", "min": "lowest"}[name], *args)
         return reduce(lambda a, b: node(name, a, b), args)
     if len(args) != len(_PLAIN[name].split(",")):
         raise function.error(
@@ -62,7 +68,7 @@ def _expressions(function: Word, arguments: Sequence[Argument]) -> list[Node]:
 def _unknown_function(function: Word) -> Exception:
     name = function.text
     guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
-    if name in FAMILIES or name in NOISES:
+    if name in (*FAMILIES, *NOISES, *FUZZY):
         mend = f"To multiply, write `{name} * (...)`. For a distribution, write `x ~ {name}(...)`."
     elif guess:
         mend = f"Did you mean `{guess}`?"
@@ -100,8 +106,11 @@ def _flow_total(function: Word, args: list[Node]) -> Node:
 
 
 def input_law(family: Word, arguments: Sequence[Argument]) -> Law:
+    if family.text in FUZZY:
+        trapezoid = family.text == "fuzzy" and len(arguments) > 3
+        return _law(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
     if family.text not in FAMILIES:
-        raise _unknown_family(family, FAMILIES, "an input")
+        raise _unknown_family(family, [*FAMILIES, *FUZZY], "an input")
     return _law(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
 
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from epiplume.errors import closest
-from epiplume.model import expr
+from epiplume.model import expr, fuzzy
 from epiplume.model import statements as st
 from epiplume.model.calculus import derivative
 from epiplume.model.expr import ONE, TIME, ZERO, Node
-from epiplume.model.model import Model
+from epiplume.model.model import BASELINE, Model
 from epiplume.model.source import Line, ModelError, Word
 
 _TOTALS = ("incidence", "cumulative")
@@ -24,17 +24,46 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
             if word.text not in declared and word.text not in ("t", "pi"):
                 raise _undefined(word, declared)
         _check_flow_names(item, declared)
+        if isinstance(item, st.Scenario):
+            _check_scenario(item, declared)
+        if not isinstance(item, st.Outcome):
+            _check_no_hindsight(item, declared)
+
+
+def _check_no_hindsight(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
+    mend = "Only an `outcome` line can use that."
+    for word in item.uses:
+        if isinstance(declared.get(word.text), st.Outcome):
+            raise word.error(f"`{word.text}` is an outcome, known only after the run", mend)
+    for part in expr.walk(_expressions(item)):
+        if name := expr.OVER_TIME.get(part.op):
+            other = f" To compare values, write {name}(a, b)." * (name in ("min", "max"))
+            cause = f"`{name}` here looks at the whole run"
+            raise item.line.error(cause, mend + other, item.line.text.find(f"{name}("), len(name))
+
+
+def _check_scenario(scenario: st.Scenario, declared: Mapping[str, st.Statement]) -> None:
+    if scenario.name == BASELINE:
+        raise scenario.word.error("`baseline` is the model as it stands", "Choose another name.")
+    for word, _, _, end in scenario.measures:
+        if not isinstance(target := declared.get(word.text), st.Quantity):
+            raise _undefined(
+                word, {k: v for k, v in declared.items() if isinstance(v, st.Quantity)}
+            )
+        if isinstance(target, st.Initial) and end:
+            raise word.error("a state is changed once, not for a period", "Leave out `to`.")
 
 
 def _check_states(statements: Sequence[st.Statement], declared: Mapping[str, st.Statement]) -> None:
     with_flows: dict[str, Line] = {}
     for item in statements:
         if isinstance(item, st.Flow):
-            for word in filter(None, (item.source, item.target)):
+            for _, word in (*item.sources, *item.targets):
                 _need_state(word, declared)
                 with_flows[word.text] = item.line
-            if item.target and item.route[0] == item.route[1]:
-                raise item.target.error("the flow ends where it starts", "Name another state.")
+            if not item.changes:
+                where = item.targets[0][1] if item.targets else item.line
+                raise where.error("the flow ends where it starts", "Name another state.")
     for item in statements:
         if isinstance(item, st.Equation):
             _need_state(item.word, declared)
@@ -51,7 +80,7 @@ def _declared(statements: Sequence[st.Statement]) -> dict[str, st.Statement]:
     declared: dict[str, st.Statement] = {}
     seen: dict[object, st.Statement] = {}
     for item in statements:
-        word = item.word if isinstance(item, st.Quantity | st.Flow) else None
+        word = item.word if isinstance(item, st.Quantity | st.Flow | st.Outcome) else None
         if word is None:
             if item.key and seen.setdefault(item.key, item) is not item:
                 raise item.line.error(
@@ -150,6 +179,8 @@ def check_meaning(model: Model) -> None:
             )
         if item.law:
             item.distribution(model.nominal)
+        if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
+            raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
     moving = _rates(model)
     for event in model.events:
         moving += [(event.line, x) for x in model.resolve(value for _, value in event.changes)]
@@ -158,12 +189,29 @@ def check_meaning(model: Model) -> None:
                 "the time of an event may use parameters only",
                 "For a change that depends on the state, use `if` in a rate.",
             )
+    _check_outcomes(model)
     delayed = expr.depending((rate for _, rate in moving), lambda item: item.op == "incidence")
     for line, rate in moving:
         if rate in delayed:
             raise line.error(
                 "`incidence` looks back in time, so it cannot drive the model",
                 "Use the flow's rate, or `cumulative`.",
+            )
+
+
+def _check_outcomes(model: Model) -> None:
+    def changes(item: Node, args: list[bool]) -> bool:
+        if item.op in expr.OVER_TIME:
+            return any(args[1:])
+        return any(args) or item.op == "incidence" or item in moving
+
+    moving = {TIME, *map(expr.symbol, model.states)}
+    for outcome in model.outcomes.values():
+        (value,) = model.resolve([outcome.value])
+        if expr.fold([value], changes)[value]:
+            raise outcome.word.error(
+                f"`{outcome.name}` changes over time, but an outcome is one number for a run",
+                "Say which number: final(x), max(x), at(x, time) or first(condition).",
             )
 
 

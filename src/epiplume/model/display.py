@@ -1,6 +1,6 @@
 """Expressions written back as model text."""
 
-from epiplume.model.expr import Node, fold
+from epiplume.model.expr import OVER_TIME, Node, fold
 
 _INFIX = {
     "or": (" or ", 1),
@@ -48,7 +48,7 @@ def _visit(item: Node, args: list[_Text]) -> _Text:
         parts = [f'"{item.value.file}"', f'"{item.value.column}"']
     elif item.op == "incidence" and item.value is not None:
         parts.append(show_number(item.value))
-    return f"{item.op}({', '.join(parts)})", _ATOM
+    return f"{OVER_TIME.get(item.op, item.op)}({', '.join(parts)})", _ATOM
 
 
 def _bound(text: _Text, level: int) -> str:

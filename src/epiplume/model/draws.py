@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+# A column that gives each member its own random stream, for solvers that need one.
+KEY = "random key"
+
+
 def noise_of(observed: str) -> str:
     """The column with the scatter of a quantity that was fitted by least squares."""
     return f"sd {observed}"
@@ -67,6 +71,12 @@ class Draws:
             None if self.weights is None else self.weights[rows],
             size=0 if self.columns else len(np.empty(len(self), dtype=bool)[rows]),
         )
+
+    def keyed(self, rng: np.random.Generator | None) -> Draws:
+        """With random keys, or with None without."""
+        columns = {name: values for name, values in self.columns.items() if name != KEY}
+        keys = {KEY: rng.integers(2**53, size=len(self))} if rng else {}
+        return Draws({**columns, **keys}, self.weights, size=len(self))
 
     def to_pandas(self) -> pd.DataFrame:
         """The table of draws.csv."""

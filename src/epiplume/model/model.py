@@ -18,6 +18,8 @@ from epiplume.model.evaluate import Formulas, evaluate
 from epiplume.model.expr import Node
 from epiplume.model.source import Line
 
+BASELINE = "baseline"
+
 
 def start_of(state: str) -> str:
     """The name of the input that is a state's initial value."""
@@ -37,6 +39,7 @@ class Input:
     value: Node | None
     law: Law | None
     line: Line
+    fuzzy: Law | None = None
 
     @cached_property
     def formula(self) -> Formulas:
@@ -82,6 +85,9 @@ class Model:
     requirements: tuple[st.Requirement, ...]
     events: tuple[st.Event, ...]
     observations: Mapping[str, st.Observation]
+    outcomes: Mapping[str, st.Outcome]  # with the outcomes that they use written out
+    scenarios: Mapping[str, st.Scenario]
+    initials: Mapping[str, st.Initial]
     data: Path | None
     labels: Mapping[str, str]
     notes: tuple[str, ...] = ()
@@ -102,6 +108,11 @@ class Model:
     def uncertain(self) -> tuple[str, ...]:
         """The inputs that have a distribution; an initial state is `init I`."""
         return tuple(name for name, item in self.inputs.items() if item.law)
+
+    @cached_property
+    def fuzzy(self) -> tuple[str, ...]:
+        """The inputs that are fuzzy numbers."""
+        return tuple(name for name, item in self.inputs.items() if item.fuzzy)
 
     @cached_property
     def nominal(self) -> Mapping[str, float]:
@@ -146,9 +157,8 @@ class Model:
         for name, equation in self.equations.items():
             terms[name] = expr.signed_terms(equation.rate)
         for flow in self.flows:
-            for sign, state in zip((-1, 1), flow.route, strict=True):
-                if state is not None:
-                    terms[state].append((sign, flow.rate))
+            for state, amount in flow.changes.items():
+                terms[state].append((1 if amount > 0 else -1, expr.number(abs(amount)) * flow.rate))
         return terms
 
     @property
@@ -185,8 +195,14 @@ class Model:
 
     def at_start(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The inputs `values`, with the states and t as they are at the start."""
-        states = {state: values.get(start_of(state), 0.0) for state in self.full_rates}
-        return {**values, **states, "t": self.clock.start}
+        states = dict(zip(self.starts, Formulas(self.starts.values())(values), strict=True))
+        return {**values, **dict.fromkeys(self.full_rates, 0.0), **states, "t": self.clock.start}
+
+    @cached_property
+    def starts(self) -> Mapping[str, Node]:
+        """Each state's initial value, in inputs."""
+        found = self.resolve(expr.symbol(start_of(state)) for state in self.states)
+        return dict(zip(self.states, found, strict=True))
 
     def spanning(self, until: Moment | None, every: float | None = None) -> Model:
         if until is None and every is None:

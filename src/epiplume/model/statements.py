@@ -75,11 +75,14 @@ class Observation(Named):
     law: Law | None
 
 
+Side = tuple[tuple[float, Word], ...]  # how many of each state
+
+
 @dataclass(frozen=True)
 class Flow(Statement):
     word: Word | None
-    source: Word | None
-    target: Word | None
+    sources: Side
+    targets: Side
     rate: Node
 
     @property
@@ -87,11 +90,18 @@ class Flow(Statement):
         return ("flow", self.word.text) if self.word else None
 
     @property
-    def route(self) -> tuple[str | None, str | None]:
-        return (
-            self.source.text if self.source else None,
-            self.target.text if self.target else None,
-        )
+    def changes(self) -> dict[str, float]:
+        """What one event adds to each state that it changes."""
+        net: dict[str, float] = {}
+        for sign, side in (-1, self.sources), (1, self.targets):
+            for amount, word in side:
+                net[word.text] = net.get(word.text, 0) + sign * amount
+        return {state: amount for state, amount in net.items() if amount}
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it moves one person, from at most one state to at most one other."""
+        return sorted(self.changes.values()) in ([-1], [1], [-1, 1])
 
 
 @dataclass(frozen=True)
@@ -111,3 +121,19 @@ class Event(Statement):
     @property
     def key(self) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class Outcome(Named):
+    value: Node
+    label: str
+
+
+# One change of a scenario: of what, to what, from when and until when.
+Measure = tuple[Word, Node, Node | None, Node | None]
+
+
+@dataclass(frozen=True)
+class Scenario(Named):
+    measures: tuple[Measure, ...]
+    label: str

@@ -94,7 +94,7 @@ def _operation(op: str) -> Any:
 
 _Value = tuple[Node | None, Law | None]
 _Call = tuple[Word, list[calls.Argument]]
-_Route = tuple[Word | None, Word | None]
+_Route = tuple[st.Side, st.Side]
 
 
 @v_args(inline=True)
@@ -179,11 +179,14 @@ class _Builder(Transformer[Token, Any]):
     def equation(self, name: Token, rate: Node, label: Token | None) -> st.Equation:
         return st.Equation(self._word(name), rate, **self._place())
 
-    def from_state(self, source: Token, target: Token | None) -> _Route:
-        return self._word(source), self._word(target) if target else None
+    def share(self, amount: Token | None, name: Token) -> tuple[float, Word]:
+        return self.number(amount).value if amount else 1.0, self._word(name)
 
-    def from_outside(self, target: Token) -> _Route:
-        return None, self._word(target)
+    def side(self, *shares: tuple[float, Word]) -> st.Side:
+        return shares
+
+    def route(self, sources: st.Side | None, targets: st.Side | None) -> _Route:
+        return sources or (), targets or ()
 
     def flow(self, route: _Route, rate: Node, label: Token | None) -> st.Flow:
         return st.Flow(None, *route, rate, **self._place())
@@ -208,6 +211,25 @@ class _Builder(Transformer[Token, Any]):
             return st.Observation(self._word(name), None, calls.noise_law(*what), **self._place())
         value = what or self.name(name)
         return st.Observation(self._word(name), value, None, **self._place())
+
+    def outcome(self, name: Token, value: Node, label: Token | None) -> st.Outcome:
+        return st.Outcome(self._word(name), value, self._text(label), **self._place())
+
+    def scenario(self, name: Token, measures: Any, label: Token | None) -> st.Scenario:
+        return st.Scenario(self._word(name), measures, self._text(label), **self._place())
+
+    def measure(
+        self, change: tuple[Word, Node], start: Node | None, end: Node | None
+    ) -> st.Measure:
+        return (*change, start, end)
+
+    def measures(self, *measures: st.Measure) -> tuple[st.Measure, ...]:
+        """A period also holds for the changes before it that have none."""
+        found: list[st.Measure] = []
+        for word, value, start, end in reversed(measures):
+            period = found[-1][2:] if found and not (start or end) else (start, end)
+            found.append((word, value, *period))
+        return tuple(reversed(found))
 
     or_, and_, not_ = map(_operation, ("or", "and", "not"))
     add, sub, mul, div, neg, pow = map(_operation, ("add", "sub", "mul", "div", "neg", "pow"))

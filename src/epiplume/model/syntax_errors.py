@@ -13,6 +13,8 @@ _FORMS = {
     "init": "init S = 999",
     "require": "require a <= b",
     "at": "at 30: S = S - 100; R = R + 100",
+    "outcome": "outcome peak = max(I)",
+    "scenario": "scenario lockdown: beta = 0.5 * beta from 30 to 60",
     "data": 'data "cases.csv"',
     "observe": "observe cases ~ poisson(mean = incidence(infection))",
 }

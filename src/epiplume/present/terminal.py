@@ -11,8 +11,17 @@ from epiplume.analysis.table import Table
 from epiplume.remarks import note
 
 _KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member", "equilibrium")
-_ERRORS = ("se", "solver_error", "sampling_error", "quantile_bound")
-_MINOR = ("quantile_bound", "se", "sd")
+_ERRORS = ("se", "lost", "change", "shapiro_p", "solver_error", "sampling_error", "quantile_bound")
+_MINOR = (
+    "quantile_bound",
+    "lost",
+    "change",
+    "ess_tail",
+    "underprediction",
+    "overprediction",
+    "se",
+    "sd",
+)
 _GAP = "  "
 _MOST_ROWS = 200
 
@@ -31,7 +40,7 @@ def render(table: Table, heading: Sequence[str], width: int, height: int, thin: 
         for part in textwrap.wrap(printable(line), width, subsequent_indent="    ") or [""]
     ]
     table = _narrowed(table, width)
-    if thin and "time" in table.columns and len(table):
+    if thin and "time" in table.columns and np.isfinite(table["time"]).any():
         blocks = len(_blocks(_cells(table.take(slice(-50, None))), width))
         table = _thinned(table, (max(height - len(lines), 24) - 2 * blocks) // blocks)
     if len(table) > _MOST_ROWS:
@@ -55,7 +64,7 @@ def _arranged(table: Table) -> Table:
 def _narrowed(table: Table, width: int) -> Table:
     """Without the columns that matter least, if that lets the rest stand side by side."""
     columns = dict(table.take(slice(None, None, 1 + len(table) // 500)).columns)
-    for name in ("", *_MINOR) if "variable" in columns else ():
+    for name in ("", *_MINOR) if columns.keys() & _KEYS else ():
         columns.pop(name, None)
         if _width(_cells(Table(columns)), squeezed=True) <= width:
             if left_out := [key for key in table.columns if key not in columns]:
@@ -94,10 +103,16 @@ def _cells(table: Table) -> list[_Column]:
     result = []
     for name, values in columns.items():
         digits = (
-            2 if name in _ERRORS else 8 if name == "time" else 4 if "variable" in columns else 5
+            2
+            if name in _ERRORS
+            else 8
+            if name == "time"
+            else 4
+            if columns.keys() & {"variable", "outcome"}
+            else 5
         )
         texts = [_number(value, digits) for value in values.tolist()]
-        if name == "equilibrium" or (name in _KEYS and "time" in columns):
+        if name in ("equilibrium", "scenario") or (name == "variable" and "time" in columns):
             texts = [x if i == 0 or x != texts[i - 1] else "" for i, x in enumerate(texts)]
         if any(texts):
             result.append(([printable(name), *texts], values.dtype == object))

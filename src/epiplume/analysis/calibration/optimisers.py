@@ -129,7 +129,7 @@ def _simplex(objective: Objective, searches: Searches, size: float, tolerance: f
         order = np.argsort(values, axis=0, kind="stable")
         values = np.take_along_axis(values, order, 0)
         corners = np.take_along_axis(corners, order[:, None], 0)
-        active = np.flatnonzero(values[-1] - values[0] > tolerance)
+        active = np.flatnonzero(values[-1] - values[0] > 1e-3 * tolerance)
         if not len(active):
             break
         x, f = corners[..., active], values[:, active]

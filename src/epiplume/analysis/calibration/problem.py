@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.observed import expected
+from epiplume.analysis.observed import draw_noise, expected
 from epiplume.data.series import Series
 from epiplume.engine.simulate import Simulator
 from epiplume.engine.solvers import Settings
@@ -20,6 +20,7 @@ from epiplume.model.evaluate import Array
 from epiplume.model.expr import Node
 from epiplume.model.model import Model
 from epiplume.model.noise import NOISES
+from epiplume.model.sampling import Design, stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,16 @@ class Problem:
     def part(self, y: Array, terms: Sequence[Term]) -> Array:
         return np.concatenate([y[term.span] for term in terms])
 
+    def simulate(self, points: Array, rng: np.random.Generator) -> Array:
+        """[observation, member]: data as the model would give them, with any noise it states."""
+        draws = self.draws(points).keyed(rng if self.settings.random else None)
+        values, parts = self.simulator.run(draws).values, []
+        for term in self.terms:
+            given = {key: values[i, term.at] for key, i in term.arguments.items()}
+            curve = values[term.curve, term.at]
+            parts.append(draw_noise(term.family, given, rng) if term.family else curve)
+        return np.concatenate(parts)
+
     @cached_property
     def least_squares_floor(self) -> float:
         """A sum of squares below this is the solver's error, not the data's."""
@@ -121,6 +132,27 @@ class Problem:
             assert law is not None
             total = total + law.given(values).log_density(values[name])
         return np.where(np.isnan(total), -np.inf, total)
+
+    @cached_property
+    def allowed_share(self) -> tuple[float, float]:
+        """The share of the priors that the `require` lines leave, and its relative error."""
+        if not self.model.requirements or not self.free:
+            return 1.0, 0.0
+        free_of_rules = replace(self.model, requirements=())
+        design = Design(free_of_rules, 2**18, "lhs", 0, self.free)
+        blocks = (self.model.values(design.block(i).columns) for i in range(len(design.sizes)))
+        shares = np.array([np.mean(self.model.allows(values)) for values in blocks])
+        return float(shares.mean()), float(shares.std(ddof=1) / shares.mean() / len(shares) ** 0.5)
+
+    def with_idle_inputs(self, draws: Draws, seed: int) -> Draws:
+        """Inputs that the data say nothing of keep their priors."""
+        rng = stream(seed, 6)
+        values = self.model.values(
+            draws.columns, lambda _, law: law.quantile(rng.random(len(draws)))
+        )
+        return Draws(
+            {name: values[name] for name in self.model.uncertain}, draws.weights, size=len(draws)
+        )
 
     @cached_property
     def scale_is_estimated(self) -> bool:

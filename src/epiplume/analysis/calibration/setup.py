@@ -28,17 +28,19 @@ def set_up(
     until: Moment | None,
     options: Options,
     rtol: float,
-    likelihood: bool = True,
+    rival: bool = False,
+    may_be_random: bool = False,
 ) -> Problem:
-    """Without `likelihood`, the data need not suit the distributions of the `observe` lines."""
+    """A `rival` in model selection may have nothing to estimate."""
     model, series = read_observed(model, data, options)
     series = _usable(model, series, until)
-    if likelihood:
-        _check_values(model, series)
+    _check_values(model, series)
     # A search meets hopeless inputs, on which it should not spend long.
-    options = {**options, "max_steps": options.get("max_steps") or 10_000}
-    settings = choose_settings(model, options, rtol)
-    return Problem(model, series, _choose_free(model, series, free, likelihood), settings)
+    settings = choose_settings(model, options, rtol, may_be_random)
+    if not options.get("max_steps"):
+        settings = replace(settings, max_steps=settings.max_steps // 10)
+    chosen = [] if rival and not model.uncertain else _choose_free(model, series, free)
+    return Problem(model, series, chosen, settings)
 
 
 def read_observed(model: Model, data: Any, options: Options) -> tuple[Model, Series]:
@@ -110,13 +112,13 @@ def _check_values(model: Model, series: Series) -> None:
                 )
 
 
-def _choose_free(model: Model, series: Series, given: Names, likelihood: bool) -> list[str]:
+def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
     if not model.uncertain:
         raise InputError(
             "no input has a distribution, so there is nothing to estimate. Give the range to "
             "search, as in `beta ~ uniform(0, 2)`."
         )
-    chosen, relevant = choose_inputs(model, given), _relevant(model, series, likelihood)
+    chosen, relevant = choose_inputs(model, given), _relevant(model, series)
     if idle := [name for name in chosen if name not in relevant]:
         if given or len(idle) == len(chosen):
             raise InputError(f"{listing(idle)} cannot be estimated: nothing observed depends on it")
@@ -124,10 +126,10 @@ def _choose_free(model: Model, series: Series, given: Names, likelihood: bool) -
     return [name for name in model.uncertain if name in chosen and name in relevant]
 
 
-def _relevant(model: Model, series: Series, likelihood: bool) -> set[str]:
+def _relevant(model: Model, series: Series) -> set[str]:
     """Every name that the observations depend on, however indirectly."""
     waiting = [expected(model, name) for name in series.values]
-    for name in series.values if likelihood else ():
+    for name in series.values:
         waiting += law.arguments.values() if (law := model.observations[name].law) else ()
     waiting += [requirement.condition for requirement in model.requirements]
     needs: dict[str, list[Node]] = {

@@ -25,10 +25,12 @@ class Gain:
 
 def find_gains(field: Field) -> list[Gain]:
     model, index = field.model, {state: i for i, state in enumerate(field.states)}
-    flows = [(flow.route, flow.rate) for flow in model.flows if flow.target]
-    found = [
-        (index.get(source or ""), index[target or ""], rate) for (source, target), rate in flows
-    ]
+    found = []
+    for flow in model.flows:
+        source = next((index[state] for state, x in flow.changes.items() if x < 0), None)
+        found += [
+            (source, index[state], flow.rate * x) for state, x in flow.changes.items() if x > 0
+        ]
     found += _equations_as_flows(field, index)
     rates = model.in_states(rate for _, _, rate in found)
     return [

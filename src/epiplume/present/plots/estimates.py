@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiplume.analysis.estimates import Estimates
-from epiplume.analysis.forecast import forecast
+from epiplume.analysis.forecast import Forecast, forecast
 from epiplume.analysis.members import Members
 from epiplume.analysis.quantiles import quantiles_of
 from epiplume.model.evaluate import Array
@@ -31,7 +31,12 @@ def _edges(result: Estimates, name: str) -> Array:
     if (x % 1 == 0).all() and high - low < 60:
         return np.arange(low - 1.5, high + 2)
     margin = 0.1 * (high - low) or 1e-3 * abs(low) or 1
-    return np.linspace(low - margin, high + margin, 37)
+    ends = (
+        (max(low - margin, x.min()), min(high + margin, x.max()))
+        if high > low
+        else (low - margin, low + margin)
+    )
+    return np.linspace(*ends, 31)
 
 
 def _histogram(result: Estimates, axes: Axes, name: str, label: str) -> None:
@@ -97,4 +102,5 @@ def _predictive(result: Estimates) -> Figure:
             solver=problem.settings.solver,
             step=problem.settings.step,
         )
+    assert isinstance(predicted, Forecast)
     return forecast_kinds(predicted)["fan"](replace(predicted, _data=problem.series))

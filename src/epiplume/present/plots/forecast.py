@@ -12,7 +12,7 @@ from epiplume.analysis.forecast import Forecast
 from epiplume.analysis.observed import NEW
 from epiplume.model.evaluate import Array
 from epiplume.present.plots import style
-from epiplume.present.plots.solve import worth_drawing
+from epiplume.present.plots.solve import draw_ode, worth_drawing
 
 _MOST_PATHS = 500
 
@@ -55,8 +55,7 @@ def draw_bands(
         label = (
             f"{100 * (high - low):.4g}% interval" if central else f"quantiles {low:g} to {high:g}"
         )
-        tint = 0.2 + 0.25 * k / max(1, pairs - 1)
-        colour = tuple(1 - tint * (1 - part) for part in (0, 0.447, 0.698))
+        colour = style.tint(0.2 + 0.25 * k / max(1, pairs - 1))
         axes.fill_between(x, values[k], values[-1 - k], color=colour, lw=0, label=label + suffix)
     if len(levels) % 2:
         label = "median" if levels[pairs] == 0.5 else f"quantile {levels[pairs]:g}"
@@ -80,6 +79,8 @@ def _fan(result: Forecast) -> Figure:
             axes.plot(x, high, color=style.RED, lw=1, ls="--", zorder=4)
         draw_bands(axes, x, levels, quantiles[:, result.variables.index(name)], suffix)
         _data(result, axes, name)
+    if result._simulator.settings.random:
+        draw_ode(result.model, panels, times)
     style.legend(figure)
     return figure
 
@@ -98,6 +99,8 @@ def _paths(result: Forecast) -> Figure:
         lines[0].set_label(f"{len(draws):,} sample paths")
         axes.plot(x, mean[row], color=style.RED, label=f"mean of {result.samples:,}")
         _data(result, axes, name)
+    if result._simulator.settings.random:
+        draw_ode(result.model, panels, times)
     style.legend(figure)
     return figure
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiplume.analysis.result import ModelResult
-from epiplume.analysis.solve import Solution
+from epiplume.analysis.solve import Solution, nominal_paths
+from epiplume.model.evaluate import Array
+from epiplume.model.model import Model
 from epiplume.present.plots import style
 
 
@@ -26,4 +29,17 @@ def _lines(result: Solution) -> Figure:
     for axes, name in zip(panels, names, strict=False):
         x = style.time_axis(axes, result.model.clock, result.times)
         axes.plot(x, result[name], color=style.BLUE, marker="o" if len(x) < 8 else None)
+    if result.seed is not None:
+        panels[0].lines[0].set_label("one random path")
+        draw_ode(result.model, list(zip(panels, names, strict=False)), result.times)
+        style.legend(figure)
     return figure
+
+
+def draw_ode(model: Model, panels: Sequence[tuple[Axes, str]], times: Array) -> None:
+    """The deterministic solution, to set beside random ones."""
+    known = [(axes, x) for axes, x in panels if x in model.states or x in model.definitions]
+    paths = nominal_paths(model, times, [name for _, name in known])
+    for (axes, _), path in zip(known, paths, strict=True):
+        x = style.time_values(model.clock, times)
+        axes.plot(x, path, color="black", ls=":", label="ODE at the nominal values", zorder=6)

@@ -11,6 +11,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from epiplume.model.clock import Clock
@@ -136,3 +137,9 @@ def hold_view(axes: Axes) -> None:
     """Keep what is drawn so far in view, whatever wild curve comes next."""
     low, high = axes.get_ylim()
     axes.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
+
+
+def tint(strength: float) -> tuple[float, float, float]:
+    """From white to the blue."""
+    red, green, blue = (1 - strength * (1 - part) for part in to_rgb(BLUE))
+    return red, green, blue

@@ -1,0 +1,1 @@
+"""Alpha-cuts of a fuzzy solution: by search, or in interval arithmetic."""

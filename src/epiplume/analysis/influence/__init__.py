@@ -1,0 +1,1 @@
+"""The measures of sensitivity: how much each input moves each result."""

@@ -1,0 +1,240 @@
+"""The Chapman-Kolmogorov equations of a flow model, on the states that it can reach."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+from scipy.integrate import solve_ivp
+
+from epiplume.engine import parallel
+from epiplume.engine.jumps import possible_rate
+from epiplume.engine.simulate import Simulator
+from epiplume.engine.solvers import check_flows, choose_settings
+from epiplume.errors import ComputationError, InputError
+from epiplume.model import expr
+from epiplume.model.draws import Draws
+from epiplume.model.evaluate import Array, Formulas
+from epiplume.model.expr import Node, symbol
+from epiplume.model.model import Model
+
+MAX_STATES = 1_000_000
+MAX_WORK = 4e10  # multiplications
+_INSTEAD = "Use --solver gillespie or tau-leap, which have no such limit."
+
+
+def solve_master(model: Model, names: Sequence[str], times: Array) -> Iterator[tuple[Array, Array]]:
+    """At each time, the chance of each state, and [variable, state]. What is cut off is lost."""
+    check_flows(model, "master")
+    outputs = model.resolve(map(symbol, names))
+    if any(item.op == "incidence" for item in expr.walk(outputs)):
+        raise InputError("`incidence` depends on the path, which the master equation does not have")
+    chain = _Chain(model, outputs, float(times[-1]))
+    formulas = Formulas(model.in_states(map(symbol, names)))
+    states = {**model.nominal, **dict(zip(chain.names, chain.states, strict=True))}
+    for t, chances in zip(times, chain.evolve(times), strict=True):
+        values = formulas({**states, "t": t})
+        yield chances, np.array([np.broadcast_to(x, len(chances)) for x in values])
+
+
+class _Chain:
+    def __init__(self, model: Model, outputs: Sequence[Node], end: float) -> None:
+        self._start, self._end, self._grain = model.clock.start, end, model.clock.interval
+        times = np.linspace(self._start, end, 51)
+        settings = choose_settings(
+            model, {"solver": "tau-leap", "max_steps": 10**5}, may_be_random=True
+        )
+        lowered = Simulator(model, times, outputs, settings).lowered
+        self.names, self._system = lowered.states, lowered.system
+        keep = [
+            x if x in model.states else expr.node("cumulative", symbol(x.partition(" ")[2]))
+            for x in self.names
+        ]
+        scouts = Simulator(model, times, keep, settings).run(
+            Draws({}, size=512).keyed(np.random.default_rng(0))
+        )
+        if not scouts.ok.any():
+            raise ComputationError("sample paths of this model fail. --solver gillespie says why.")
+        numbers = lowered.inputs(model.nominal)
+        self._constants, self._first = (
+            numbers[: self._system.hoisted],
+            np.array(numbers[self._system.hoisted :]),
+        )
+        self._rates = self._formulas([possible_rate(flow) for flow in self._system.transfers])
+        self._forced = lowered.forced
+        self._moves = np.zeros((len(self._system.transfers), len(self.names)))
+        for move, flow in zip(self._moves, self._system.transfers, strict=True):
+            move[[i for i, _ in flow.effects]] = [amount for _, amount in flow.effects]
+        self._stops = self._switch_times()
+        self.states = self._explore(scouts.values[..., scouts.ok])
+
+    def _formulas(self, roots: Sequence[Node]) -> Formulas:
+        def rule(item: Node) -> Node:
+            return symbol(f"{item.op}{item.value}") if item.op in ("state", "constant") else item
+
+        modes = enumerate(self._system.switches.modes, self._system.hoisted)
+        thawed = expr.replace(roots, {expr.node("constant", value=i): mode for i, mode in modes})
+        return Formulas(expr.rewrite(thawed, rule))
+
+    def _at(self, formulas: Formulas, t: float, states: Array) -> Array:
+        values = {f"constant{i}": x for i, x in enumerate(self._constants)}
+        values |= {"t": t, **{f"state{i}": x for i, x in enumerate(states)}}
+        out = np.empty((len(formulas.roots), states.shape[1]))
+        for row, value in zip(out, formulas(values), strict=True):
+            row[:] = value
+        return out
+
+    def _switch_times(self) -> list[float]:
+        switches, nowhere = self._system.switches, self._first[:, None]
+        self._forced |= bool(switches.searched)
+        ahead = self._formulas([switches.next_time, *(jump.time for jump in self._system.jumps)])
+        stops = [self._start]
+        while stops[-1] < self._end:
+            if len(stops) > 10_000:
+                raise InputError(
+                    f"the rates switch more than the limit of 10,000 times. {_INSTEAD}"
+                )
+            after = stops[-1] + 1e-12 * max(1, abs(stops[-1]))
+            found = self._at(ahead, after, nowhere)
+            stops.append(float(found[found > after].min(initial=self._end)))
+        return stops
+
+    def _jumped(self, index: int, states: Array) -> tuple[float, Array]:
+        """An event's time, and where it takes each state."""
+        jump = self._system.jumps[index]
+        when = float(self._at(self._formulas([jump.time]), self._start, states[:, :1])[0, 0])
+        moved = states.copy()
+        moved[[i for i, _ in jump.changes]] = self._at(
+            self._formulas([x for _, x in jump.changes]), when, states
+        )
+        return when, moved
+
+    def _explore(self, scouts: Array) -> Array:
+        """[state, count]: all within a box that reaches well beyond what sample paths do."""
+        top, spread = scouts.max(axis=(1, 2)), scouts.std(axis=2).max(axis=1)
+        self._shape = (np.ceil(top + 8 * spread + 10)).astype(np.int64)
+        free = np.linalg.matrix_rank(self._moves) if self._moves.size else 0
+        least = np.prod(np.sort(np.ptp(scouts, axis=(1, 2)) + 1)[:free]) / math.factorial(
+            min(free, 20)
+        )
+        too_many = InputError(
+            f"the master equation has more than the limit of {MAX_STATES:,} states. {_INSTEAD}"
+        )
+        if least > MAX_STATES or top.max() > MAX_STATES or np.prod(self._shape * 1.0) > 2**62:
+            raise too_many
+        samples = np.convolve([self._start, *self._stops], [0.5, 0.5], "valid")
+        if self._forced:
+            samples = np.union1d(samples, np.linspace(self._start, self._end, 17))
+        front = self._first[:, None]
+        seen = set(self._codes(front).tolist())
+        while front.size:
+            parallel.report("finding the states", len(seen), MAX_STATES)
+            live = np.any(
+                [self._at(self._rates, t, front) > 0 for t in samples[:: 1 + len(samples) // 60]],
+                axis=0,
+            )
+            reached = [
+                front[:, on] + move[:, None] for on, move in zip(live, self._moves, strict=True)
+            ]
+            reached += [self._jumped(k, front)[1] for k in range(len(self._system.jumps))]
+            fresh = set(self._codes(np.hstack([front, *reached])).tolist()) - seen - {-1}
+            seen |= fresh
+            if len(seen) > MAX_STATES:
+                raise too_many
+            front = np.array(
+                np.unravel_index(np.array(list(fresh), dtype=np.int64), self._shape), dtype=float
+            )
+        self._known = np.array(sorted(seen))
+        return np.array(np.unravel_index(self._known, self._shape), dtype=float)
+
+    def _codes(self, states: Array) -> Any:
+        """A number for each state; -1 outside the box, or between whole numbers."""
+        inside = ((states >= 0) & (states < self._shape[:, None]) & (states % 1 == 0)).all(axis=0)
+        return np.where(
+            inside,
+            np.ravel_multi_index(np.where(inside, states, 0).astype(np.int64), self._shape),
+            -1,
+        )
+
+    def _to(self, states: Array) -> Any:
+        """The matrix that takes each known state to these, dropping those that are not known."""
+        codes, size = self._codes(states), len(self._known)
+        places = np.minimum(np.searchsorted(self._known, codes), size - 1)
+        kept = np.flatnonzero(self._known[places] == codes)
+        return sparse.csr_array((np.ones(len(kept)), (places[kept], kept)), shape=(size, size))
+
+    def evolve(self, times: Array) -> Iterator[Array]:
+        self._arrivals = [self._to(self.states + move[:, None]) for move in self._moves]
+        events = [self._jumped(k, self.states) for k in range(len(self._system.jumps))]
+        chances = (self._known == self._codes(self._first[:, None])[0]) * 1.0
+        t, wanted = self._start, set(times.tolist())
+        for stop in sorted({*self._stops, *wanted}):
+            chances = self._advance(chances, t, stop) if stop > t else chances
+            for when, moved in events:
+                if (t < when <= stop) or when == stop == self._start:
+                    if chances[(moved % 1 != 0).any(axis=0)].any():
+                        raise InputError(
+                            "an event gives a state that is no whole number: use floor"
+                        )
+                    chances = self._to(moved) @ chances
+            t = stop
+            parallel.report("solving", t - self._start, self._end - self._start)
+            if stop in wanted:
+                yield np.maximum(chances, 0)
+
+    def _rates_at(self, t: float) -> Array:
+        rates = self._at(self._rates, t, self.states)
+        if not (rates > -1e-9).all() or not np.isfinite(rates).all():
+            raise ComputationError("a rate is negative or no number in a state that can be reached")
+        return np.maximum(rates, 0)
+
+    def _advance(self, chances: Array, start: float, end: float) -> Array:
+        rates = self._rates_at((start + end) / 2)
+        fastest = float(rates.sum(axis=0).max())
+        if (
+            fastest * (self._end - self._start) * rates.size * (30 if self._forced else 1)
+            > MAX_WORK
+        ):
+            raise InputError(
+                f"the master equation is past the limit of work: too fast, too large. {_INSTEAD}"
+            )
+        if self._forced:
+            return self._integrate(chances, start, end)
+        if not fastest:
+            return chances
+        # Uniformisation: a Poisson number of steps of a chain, in which nothing is subtracted.
+        step = sparse.diags_array(1 - rates.sum(axis=0) / fastest)
+        step = sum(
+            (x * (r / fastest) for x, r in zip(self._arrivals, rates, strict=True)), start=step
+        ).tocsr()
+        mean, total = fastest * (end - start), np.zeros_like(chances)
+        counts = np.arange(math.ceil(mean + 7.5 * math.sqrt(mean) + 12))
+        weights = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
+        for k, weight in enumerate(weights / weights.sum()):
+            if weight > 1e-17:
+                total += weight * chances
+            chances = step @ chances
+            if k % 8 == 0:
+                chances[chances < 1e-100] = 0  # denormals are slow
+        return total
+
+    def _integrate(self, chances: Array, start: float, end: float) -> Array:
+        inside = 1e-11 * (end - start)
+
+        def change(t: float, p: Array) -> Any:
+            leaving = self._rates_at(min(max(t, start + inside), end - inside)) * p
+            return sum(
+                x @ row for x, row in zip(self._arrivals, leaving, strict=True)
+            ) - leaving.sum(axis=0)
+
+        found = solve_ivp(
+            change,
+            (start, end),
+            chances,
+            t_eval=[end],
+            rtol=1e-8,
+            atol=1e-13,
+            max_step=self._grain / 4,
+        )
+        return np.asarray(found.y[:, 0])

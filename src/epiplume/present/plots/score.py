@@ -1,0 +1,29 @@
+"""The forecast's intervals at the times scored, with what was observed."""
+
+from collections.abc import Callable, Mapping
+
+from matplotlib.figure import Figure
+
+from epiplume.analysis.score import Score
+from epiplume.present.plots import style
+
+
+def kinds(result: Score) -> Mapping[str, Callable[[Score], Figure]]:
+    return {"intervals": _intervals}
+
+
+def _intervals(result: Score) -> Figure:
+    points, clock = result._points, result.model.clock
+    names = list(dict.fromkeys(points["variable"]))
+    figure, panels = style.panels(result.model.title, names, result.model)
+    label = f"median and {100 * result.options['level']:.4g}% interval"
+    for axes, name in zip(panels, names, strict=False):
+        own = points.take(points["variable"] == name)
+        x, inside = style.time_axis(axes, clock, own["time"]), own["covered"] > 0
+        reach = own["median"] - own["lower"], own["upper"] - own["median"]
+        axes.errorbar(x, own["median"], reach, fmt="_", color=style.BLUE, capsize=3, label=label)
+        axes.plot(x[inside], own["observed"][inside], "o", color="black", ms=4, label="covered")
+        axes.plot(x[~inside], own["observed"][~inside], "x", color=style.RED, label="missed")
+        axes.margins(x=0.1)
+    style.legend(figure)
+    return figure
