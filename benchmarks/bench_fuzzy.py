@@ -48,8 +48,8 @@ def main():
         pairs = zip(("nu", "beta"), NOMINAL[2:], reaches[2:], strict=True)
         lines = [f"{name} ~ fuzzy({x - r}, {x}, {x + r})" for name, x, r in pairs if r]
         run = partial(ep.fuzzy, ep.load("predator-prey-fuzzy", set=lines), alphas=ALPHAS)
-        truth = best(partial(run, samples=20_000), 1)[1].to_xarray().to_dataarray().values
-        error = abs(run().to_xarray().to_dataarray().values - truth).max()
+        truth = best(partial(run, samples=20_000), 1)[1].to_xarray().to_dataarray("end").values
+        error = abs(run().to_xarray().to_dataarray("end").values - truth).max()
         require(error < ACCURACY, f"the bounds are off by {error}")
         # The coarsest grid that is as good as the reference figures, though far from ours.
         counts = (5, 7, 9, 11, 13, 16, 19, 23, 27, 33, 41, 51)

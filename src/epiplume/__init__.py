@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from epiplume.analysis.bootstrap import bootstrap as bootstrap
     from epiplume.analysis.check import check as check
     from epiplume.analysis.compare import compare as compare
+    from epiplume.analysis.convert import convert as convert
     from epiplume.analysis.distribution import distribution as distribution
     from epiplume.analysis.fit import fit as fit
     from epiplume.analysis.forecast import forecast as forecast
@@ -44,6 +45,7 @@ _EXPORTS = {
     "analysis.bootstrap": ["bootstrap"],
     "analysis.check": ["check"],
     "analysis.compare": ["compare"],
+    "analysis.convert": ["convert"],
     "analysis.distribution": ["distribution"],
     "analysis.fit": ["fit"],
     "analysis.forecast": ["forecast"],

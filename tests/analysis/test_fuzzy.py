@@ -14,7 +14,7 @@ DECAY = "time 0 to 3 ;; init x ~ fuzzy(0.5, 1, 1.5) ;; x' = -x"
 
 
 def ends(result, **where):
-    return result.to_xarray().sel(**where).to_dataarray().values
+    return result.to_xarray().sel(**where).to_dataarray("end").values
 
 
 def test_the_recomputed_bounds_of_predator_prey():

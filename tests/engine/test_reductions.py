@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from epiplume.analysis.histograms import Histograms
 from epiplume.analysis.moments import Moments
-from epiplume.analysis.quantiles import Histograms, quantiles_of
+from epiplume.analysis.quantiles import quantiles_of
 
 LEVELS = (0, 0.001, 0.05, 0.5, 0.95, 1)
 

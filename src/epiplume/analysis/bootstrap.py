@@ -148,7 +148,7 @@ def _refit_all(
         return Draws({**searcher.problem.draws(points).columns, **scatters})
 
     parts = []
-    for part in parallel.in_order(work, range(0, samples, size), searcher.problem.settings.threads):
+    for part in parallel.spread(work, range(0, samples, size), searcher.problem.settings):
         parts.append(part)
         parallel.report("refitting", len(parts) * size, samples)
     return join(parts)

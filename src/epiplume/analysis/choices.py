@@ -1,6 +1,7 @@
 """Options that mean the same in every analysis, read and checked in one place."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -48,24 +49,31 @@ def numbers(given: Numbers, option: str) -> list[float]:
 
 
 def among(given: Names, known: Iterable[str], kind: str) -> list[str]:
-    chosen, offered = split(given), dict.fromkeys(known)
-    for name in chosen:
-        if name not in offered:
+    """`I[*]` stands for every stratum of I, and so does `I` where it has no total."""
+    chosen, offered = [], dict.fromkeys(known)
+    for name in split(given):
+        plain = re.sub(r"\s*([][,])\s*", r"\1", name)
+        pattern = re.escape(plain).replace(r"\*", "[^],]*", 8) + r"\[.*" * ("[" not in plain)
+        found = [plain] if plain in offered else [x for x in offered if re.fullmatch(pattern, x)]
+        if not found:
             raise unknown(kind, name, offered)
-    return chosen
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
 def choose_inputs(model: Model, given: Names, kind: str = "uncertain input") -> list[str]:
     """Uncertain inputs; a state's name stands for its initial value."""
-    names = [f"init {name}" if name in model.states else name for name in split(given)]
+    states = {state.partition("[")[0] for state in model.states}
+    names = [f"init {x}" if x.partition("[")[0] in states else x for x in split(given)]
     return among(names, model.uncertain, kind) or list(model.uncertain)
 
 
 def choose_variables(model: Model, given: Names, more: Sequence[str] = ()) -> list[str]:
     """By default the states and the definitions."""
-    usual = list(dict.fromkeys([*model.states, *model.definitions, *more]))
+    names = dict.fromkeys([*model.states, *model.definitions, *more])
+    usual = [name for name in names if name not in model.hidden]
     parameters = [name for name in model.inputs if " " not in name]
-    return among(given, [*usual, *parameters], "variable") or usual or parameters
+    return among(given, [*names, *parameters], "variable") or usual or parameters
 
 
 def whole(value: Any, option: str, least: int = 1, most: float = 1e10) -> int:

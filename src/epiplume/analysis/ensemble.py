@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
+from epiplume.analysis.histograms import Counts, Histograms, Sifted, from_sifted, sifted
 from epiplume.analysis.incidents import Incidents
 from epiplume.analysis.members import Members, Piece
 from epiplume.analysis.moments import Moments
-from epiplume.analysis.quantiles import Histograms, exact_quantiles
+from epiplume.analysis.quantiles import exact_quantiles
 from epiplume.engine import parallel
 from epiplume.engine.simulate import Simulator
 from epiplume.errors import InputError
@@ -21,6 +22,7 @@ from epiplume.model.evaluate import Array
 MEMORY_BUDGET = 700 * 10**6  # bytes of member values that are kept for exact quantiles
 MAX_ROWS = 200_000  # times by variables, when they are not kept
 _PILOT_VALUES = 2**24
+_WORTH_SIFTING = 2**24  # bytes, below which a cluster may as well send the values
 
 # From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
 # that anything random about it can be repeated.
@@ -51,6 +53,50 @@ class _Part:
     weights: Array | None
 
 
+@dataclass(frozen=True)
+class _Work:
+    """Called with pieces. It is sent once to each worker of a cluster."""
+
+    simulator: Simulator
+    members: Members
+    transform: Transform | None
+    histograms: Histograms | None
+
+    def part(self, piece: Piece, histograms: Histograms | None = None) -> _Part:
+        return _solve(self.simulator, self.members.draws(piece), piece, self.transform, histograms)
+
+    def __call__(self, pieces: Sequence[Piece]) -> tuple[list[_Part], Counts | None]:
+        if not self.histograms or self.histograms.at_home:
+            return [self.part(piece, self.histograms) for piece in pieces], None
+        own = self.histograms.blank()
+        return [self.part(piece, own) for piece in pieces], own.counts()
+
+    def tasks(self) -> Iterator[list[Piece]]:
+        """A cluster takes whole blocks, since each of its tasks has a cost."""
+        pieces = self.members.pieces(self.simulator.chunk)
+        if self.simulator.settings.cluster is None:
+            return ([piece] for piece in pieces)
+        return (list(group) for _, group in groupby(pieces, key=lambda piece: piece[0]))
+
+    def parts(self) -> Iterator[_Part]:
+        for parts, counts in parallel.spread(self, self.tasks(), self.simulator.settings):
+            if counts and self.histograms:
+                self.histograms.merge(counts)
+            yield from parts
+
+    def exact(self, levels: Sequence[float], usable: Array) -> Array:
+        """Solve again, and bring back only the few values in the cells that hold the quantiles."""
+        assert self.histograms is not None
+        cells = self.histograms.cells()
+
+        def sift(pieces: Sequence[Piece]) -> list[Sifted]:
+            parts = (replace(self, histograms=None).part(piece).rows for piece in pieces)
+            return [sifted(rows, cells) for rows in parts if rows is not None]
+
+        found = parallel.spread(sift, self.tasks(), self.simulator.settings)
+        return np.where(usable, from_sifted([x for part in found for x in part], levels), np.nan)
+
+
 def summarise(
     simulator: Simulator,
     members: Members,
@@ -59,18 +105,17 @@ def summarise(
     with_quantile_se: bool = False,
 ) -> Summary:
     rows = len(simulator.keep) * len(simulator.times)
-    threads = simulator.settings.threads
+    threads, fits = simulator.settings.threads, 8 * rows * members.size <= MEMORY_BUDGET
+    remote = simulator.settings.cluster and 8 * rows * members.size > _WORTH_SIFTING
+    sifting = fits and remote and rows <= MAX_ROWS and not (members.weighted or with_quantile_se)
     histograms = None
-    if 8 * rows * members.size > MEMORY_BUDGET:
+    if sifting or not fits:
         histograms = Histograms(_pilot(simulator, members, transform, rows), levels)
-
-    def work(piece: Piece) -> _Part:
-        return _solve(simulator, members.draws(piece), piece, transform, histograms)
+    work = _Work(simulator, members, transform, histograms)
 
     total, squared, block_means, incidents = Moments(), Moments(), Moments(), Incidents()
     kept: list[_Part] = []
-    parts = parallel.in_order(work, members.pieces(simulator.chunk), threads)
-    for _, group in groupby(parts, key=lambda part: part.block):
+    for _, group in groupby(work.parts(), key=lambda part: part.block):
         block = Moments()
         for part in group:
             block, squared = block + part.moments, squared + part.by_square_weight
@@ -88,7 +133,9 @@ def summarise(
     usable = np.isfinite(mean)
     sd, se = _spread(total, squared, block_means, members)
     bounds = quantile_se = None
-    if histograms:
+    if sifting:
+        quantiles = work.exact(levels, usable)
+    elif histograms:
         quantiles, bounds = np.where(usable, histograms.quantiles(), np.nan)
     else:
         quantiles = _exact(kept, levels, usable, threads)

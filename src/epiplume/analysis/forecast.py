@@ -164,12 +164,13 @@ def forecast(
     paths: int = 100,
     allow_failures: bool = False,
     data: Any = None,
+    amounts: bool = False,
     scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Forecast | ExactForecast:
     """Solve the model for many draws of its inputs, and give the intervals."""
-    model = prepare(model, set, until, every, scenario)
+    model = prepare(model, set, until, every, scenario, amounts)
     sampler, options = apply_preset(method, sampler, options)
     levels, times = choices.choose_quantiles(level, quantiles), model.clock.times(at)
     if options.get("solver") == "master":

@@ -14,6 +14,7 @@ from epiplume.analysis.outcomes import check_states
 from epiplume.analysis.readings import Readings
 from epiplume.analysis.result import ModelResult, Tables, command
 from epiplume.analysis.table import Table
+from epiplume.engine import parallel
 from epiplume.engine.solvers import Numerics, choose_settings
 from epiplume.errors import InputError, listing, unknown
 from epiplume.model.clock import Moment
@@ -161,7 +162,7 @@ def _search(readings: Readings, boxes: Array, samples: int, seed: int) -> dict[s
         with collecting() as remarks:
             return BoxSearch(readings, low, high).run(samples, stream(seed, 9, index)), remarks
 
-    found = []
+    found: list[Extremes] = []
     for extremes, remarks in parallel.spread(work, range(len(boxes)), readings.simulator.settings):
         if not found:  # the widest cut has all that the others could show
             warn(*remarks.warnings)

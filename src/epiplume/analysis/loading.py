@@ -13,6 +13,7 @@ from epiplume.errors import InputError, closest, unknown
 from epiplume.files import decode, plain_lines, read_bytes
 from epiplume.model.build import MAX_BYTES, build, split_lines
 from epiplume.model.clock import Clock, Moment
+from epiplume.model.evaluate import Array
 from epiplume.model.model import BASELINE, Model
 from epiplume.model.scenarios import under
 from epiplume.model.source import Line
@@ -44,13 +45,16 @@ def models() -> pd.DataFrame:
     return gallery_table().to_pandas()
 
 
-def load(source: str | os.PathLike[str], *, set: Lines = None) -> Model:
-    """The model in a file, or the gallery's model of that name. `set` adds or replaces lines."""
+def load(source: str | os.PathLike[str], *, set: Lines = None, amounts: bool = False) -> Model:
+    """The model in a .plume or SBML file, or the gallery's model of that name.
+
+    `set` adds or replaces lines. With `amounts`, SBML species are amounts, not concentrations.
+    """
     name = os.fspath(source)
     if "\n" in name:
         raise InputError("this looks like model text, not a file name: use epiplume.parse")
     if os.path.isfile(name) or (os.path.exists(name) and not os.path.isdir(name)):
-        return _from_file(Path(name), set)
+        return _from_file(Path(name), set, amounts)
     if name in gallery_names():
         return _from_file(GALLERY / f"{name}.plume", set)
     nearby = [str(path) for path in Path(os.path.dirname(name)[:250]).glob("*.plume")]
@@ -64,10 +68,16 @@ def parse(text: str, *, set: Lines = None) -> Model:
     return _build(split_lines(plain_lines(text), "<model>"), set, "model", Path())
 
 
-def _from_file(path: Path, changes: Lines = None) -> Model:
+def _from_file(path: Path, changes: Lines = None, amounts: bool = False) -> Model:
     source = path.name if path.parent == GALLERY else str(path)
-    text, guess = decode(read_bytes(path, MAX_BYTES), source)
+    text, guess = decode(read_bytes(path, 16 * MAX_BYTES), source)
     said = [f"{source} is not valid UTF-8, and was read as {guess}"] if guess else []
+    if text.lstrip().startswith("<"):
+        from epiplume.model.sbml.reading import from_sbml
+
+        with collecting() as remarks:
+            text, source = from_sbml(text, source, amounts), f"{source} (as `convert` shows it)"
+        said += remarks.notes
     return _build(split_lines(text, source), changes, path.stem, path.parent, said)
 
 
@@ -76,15 +86,23 @@ def _build(
 ) -> Model:
     listed = [changes] if isinstance(changes, str) else list(changes or ())
     with collecting() as remarks:
-        model = build(lines, listed, name, folder, _read_curve)
+        model = build(lines, listed, name, folder, _Files())
     all_notes = tuple(dict.fromkeys([*notes, *remarks.notes]))
     return replace(model, notes=all_notes, warnings=tuple(remarks.warnings))
 
 
-def _read_curve(path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
-    from epiplume.data.series import read_curve  # most models need no data reader
+class _Files:
+    """The data reader is imported on use, since most models name no file."""
 
-    return read_curve(path, column, clock)
+    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
+        from epiplume.data.series import read_curve
+
+        return read_curve(path, column, clock)
+
+    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array:
+        from epiplume.data.strata import read_by_stratum
+
+        return read_by_stratum(path, column, labels)
 
 
 def prepare(
@@ -93,10 +111,13 @@ def prepare(
     until: Moment | None = None,
     every: float | None = None,
     scenario: str | None = None,
+    amounts: bool = False,
 ) -> Model:
     """The model that a command works on."""
     if not isinstance(model, Model):
-        model = load(model, set=changes)
+        model = load(model, set=changes, amounts=amounts)
+    elif amounts:
+        raise InputError("for a model that is already loaded, give amounts=True to `load`")
     elif changes:
         model = _build(model.lines, changes, model.name, model.folder, model.notes)
     note(*model.notes)

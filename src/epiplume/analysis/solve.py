@@ -67,12 +67,13 @@ def solve(
     at: Moments = None,
     variables: Names = None,
     seed: int | None = None,
+    amounts: bool = False,
     scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Numerics],
 ) -> Solution:
     """Run the model once, at its nominal values."""
-    model = prepare(model, set, until, every, scenario)
+    model = prepare(model, set, until, every, scenario, amounts)
     names = choose_variables(model, variables)
     settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)
     seed = choose_seed(seed) if settings.random else None

@@ -32,6 +32,10 @@ def make_command(name: str) -> click.Command:
             params=[click_option(name, "format"), click_option(name, "quiet")],
             callback=lambda format, quiet: _print(gallery_table(), format),
         )
+    if name == "convert":
+        files = [click.Argument(["model"]), click.Argument(["file"], required=False)]
+        options = [click_option(name, key) for key in ("out", "amounts", "set", "quiet")]
+        return click.Command(name, help=summary, params=[*files, *options], callback=_convert)
     subject = next(iter(inspect.signature(function).parameters))
     several, metavar = (
         subject == "models",
@@ -50,6 +54,12 @@ def make_command(name: str) -> click.Command:
 
     epilog = "" if metavar == "FILE" else "MODEL is a model file, or a name from `epiplume models`."
     return click.Command(name, help=summary, params=params, callback=run, epilog=epilog)
+
+
+def _convert(model: str, file: str | None, out: str | None, quiet: bool, **options: Any) -> None:
+    text = epiplume.convert(model, file or out, **options)
+    if not (file or out):
+        sys.stdout.write(text)
 
 
 def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:

@@ -28,6 +28,7 @@ COMMANDS = (
     "sensitivity",
     "distribution",
     "fuzzy",
+    "convert",
 )
 
 

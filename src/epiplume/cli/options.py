@@ -112,6 +112,8 @@ OPTIONS = {
     "fuzzy.method": Option("NAME", "search, or interval for RK4 in interval arithmetic."),
     "fuzzy.samples": Option("N", "Points inside each box from which the search starts.", COUNT),
     "distribution.sampler": Option("NAME", "mc (default), lhs, sobol or halton."),
+    "amounts": Option("", "Report SBML species as amounts, not as concentrations."),
+    "cluster": Option("ADDRESS", "Run on this Dask scheduler instead of on local threads."),
     # How to read data
     "data": Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods."),
     "where": Option("COLUMN=VALUE", "Use only these rows of the data.", repeatable=True),
@@ -129,6 +131,7 @@ OPTIONS = {
     "plot": Option("FILE", "Save a plot as .png, .svg or .pdf."),
     "kind": Option("NAME", "Which plot --plot draws."),
     "out": Option("DIR", "Save the tables, plots, draws and a record of the run here."),
+    "convert.out": Option("FILE", "The file to write; the same as giving it after the model."),
     "quiet": Option("", "No notes and no progress bar. Warnings still show."),
 }
 

@@ -90,7 +90,19 @@ def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterat
 
 
 def spread(work: Callable[[T], R], items: Iterable[T], settings: Settings) -> Iterator[R]:
-    return in_order(work, items, settings.threads)
+    """`map` on the cluster if there is one, or else on threads."""
+    if settings.cluster is None or in_worker():
+        return in_order(work, items, settings.threads)
+    return settings.cluster.map(work, items)
+
+
+def as_worker(work: Callable[[T], R], item: T) -> R:
+    """For a thread that belongs to a cluster, which should start no threads of its own."""
+    token = _cancel.set(np.zeros(1, np.int64))
+    try:
+        return work(item)
+    finally:
+        _cancel.reset(token)
 
 
 def _result(future: Future[R]) -> R:

@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from epiplume.engine import tableaus
+from epiplume.engine.cluster import Cluster, connect
 from epiplume.engine.explicit import Central, RungeKutta, Stepper
 from epiplume.engine.frame import Frame
 from epiplume.engine.implicit import BackwardEuler, Patankar, Rosenbrock
@@ -64,6 +65,7 @@ class Numerics(TypedDict, total=False):
     atol: float | None
     max_steps: int | None
     threads: int | None
+    cluster: Any  # the address of a Dask scheduler, or a Client
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Settings:
     atol: float
     max_steps: int
     threads: int
+    cluster: Cluster | None = None
 
     @property
     def random(self) -> bool:
@@ -138,6 +141,7 @@ def choose_settings(
         options.get("atol") or rtol * min(1e-3, max(rtol**0.5, 1e-5)) * _smallest_start(model),
         options.get("max_steps") or (20_000_000 if chosen.random else 100_000),
         count_threads(options.get("threads")),
+        None if options.get("cluster") is None else connect(options["cluster"]),
     )
 
 

@@ -162,6 +162,8 @@ def _simplify(roots: Sequence[Node], index: Mapping[str, int]) -> list[Node]:
         if x and all(arg.op == "num" for arg in x):
             with np.errstate(all="ignore"):
                 return number(OPERATIONS[item.op](*(arg.value for arg in x)))
+        if item.op == "factorial":  # with a floor, so that its jumps in time are found
+            return node("factorial", node("floor", x[0]))
         if item.op == "mod":
             return x[0] - x[1] * node("floor", x[0] / x[1])
         return item

@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 from epiplume.engine import vmath
 from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
+from epiplume.engine.products import find_products
 from epiplume.model.curves import Steps
+from epiplume.model.evaluate import FACTORIALS
 from epiplume.model.expr import Node, walk
 
 # Above this many operations, expressions are compiled once and called.
 _INLINE_LIMIT = 120
-_COSTLY = {"exp", "log", "log10", "sin", "cos", "tanh", "pow", "lookup"}
+_COSTLY = {"exp", "log", "log10", "sin", "cos", "tanh", "pow", "lookup", "atan", "factorial"}
 
 _RULES: dict[str, Callable[..., Value]] = {
     "add": operator.add,
@@ -32,6 +34,8 @@ _RULES: dict[str, Callable[..., Value]] = {
     "sin": vmath.sin,
     "cos": vmath.cos,
     "tanh": vmath.tanh,
+    "atan": lambda x: x.fn.pack([x.fn.call("atan", F64, 0, x.lane(i)) for i in range(x.lanes)]),
+    "factorial": lambda x: _lookup(Steps(tuple(map(float, range(172))), FACTORIALS), x),
     "pow": vmath.power,
     "sqrt": lambda x: x.fn.math("sqrt", x),
     "floor": lambda x: x.fn.math("floor", x),
@@ -109,8 +113,12 @@ class Routine:
         places: dict[Node, list[int]] = {}
         for position, item in self._outputs.items():
             places.setdefault(item, []).append(position)
-        for item in walk(places):
-            if item.op == "num":
+        products = find_products(places) if self._large else {}
+        for item in walk(places, {row: product.columns for row, product in products.items()}):
+            if product := products.get(item):
+                if item not in known:
+                    known |= product.trace(t.fn, (_number(known[x]) for x in product.columns))
+            elif item.op == "num":
                 known[item] = t.fn.vector(item.value)
             elif item.op == "sym":
                 known[item] = t

@@ -1,10 +1,11 @@
 """Statements to a Model: names are checked, and definitions are put in order and written out."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 from epiplume.errors import InputError
 from epiplume.model import checks, expr
@@ -12,12 +13,15 @@ from epiplume.model import statements as st
 from epiplume.model.clock import Clock
 from epiplume.model.curves import Curve
 from epiplume.model.distributions import Law
+from epiplume.model.evaluate import Array
 from epiplume.model.expr import TIME, ZERO, Node, node, number, symbol
 from epiplume.model.fuzzy import FUZZY, centre
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.order import AtStart, in_order, write_out
 from epiplume.model.scenarios import under
 from epiplume.model.source import Line, ModelError
+from epiplume.model.stages import expand_stages
+from epiplume.model.strata import expand_strata
 from epiplume.model.syntax import parse_line
 from epiplume.remarks import warn
 
@@ -26,7 +30,14 @@ MAX_LINES = 20_000
 MAX_STATES = 2_000
 
 S = TypeVar("S", bound=st.Statement)
-CurveReader = Callable[[Path, str, Clock], tuple[Sequence[float], Sequence[float]]]
+
+
+class Files(Protocol):
+    """How the tables that a model names are read."""
+
+    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]: ...
+
+    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array: ...
 
 
 def split_lines(text: str, source: str) -> list[Line]:
@@ -36,17 +47,18 @@ def split_lines(text: str, source: str) -> list[Line]:
 
 
 def build(
-    lines: Sequence[Line], changes: Sequence[str], name: str, folder: Path, read_curve: CurveReader
+    lines: Sequence[Line], changes: Sequence[str], name: str, folder: Path, files: Files
 ) -> Model:
     """The model of `lines`, with the --set lines in `changes` applied."""
     parsed = [(line, parse_line(line)) for line in lines]
     for change in changes:
         _apply(parsed, change)
     statements = [statement for _, statement in parsed if statement]
-    checks.check_names(statements, lines[0].source)
     clock = next((item.clock for item in _only(statements, st.Time)), Clock())
-    fill = _Filler(statements, clock, folder, read_curve)
-    statements = [fill(statement) for statement in statements]
+    statements = list(map(_Filler(statements, clock, folder, files), statements))
+    statements = expand_strata(statements, lambda name, *more: files.table(folder / name, *more))
+    checks.check_names(statements, lines[0].source)
+    statements, stages = expand_stages(statements)
 
     initials = _only(statements, st.Initial)
     if len(initials) > MAX_STATES:
@@ -79,6 +91,7 @@ def build(
         outcomes=_outcomes(_only(statements, st.Outcome)),
         scenarios={item.name: item for item in _only(statements, st.Scenario)},
         initials={item.name: item for item in initials},
+        hidden=frozenset(stages),
         data=next((folder / item.path for item in _only(statements, st.DataFile)), None),
         labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
     )
@@ -114,29 +127,29 @@ def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
 
 def _replaces(new: st.Statement, old: st.Statement) -> bool:
     if isinstance(new, st.Flow) and isinstance(old, st.Flow) and not (new.word and old.word):
-        return new.changes == old.changes
+        return _route(new) == _route(old)
     return new.key is not None and new.key == old.key
+
+
+def _route(flow: st.Flow) -> list[list[tuple[object, ...]]]:
+    return [
+        [(n, word.text, word.subscripts) for n, word in x] for x in (flow.sources, flow.targets)
+    ]
 
 
 class _Filler:
     """Puts in what the text only points to: pi, dates and the series of `interpolate`."""
 
     def __init__(
-        self, statements: Iterable[st.Statement], clock: Clock, folder: Path, read: CurveReader
+        self, statements: Iterable[st.Statement], clock: Clock, folder: Path, files: Files
     ) -> None:
         self._own_pi = any(item.name == "pi" for item in _only(statements, st.Quantity))
-        self._clock, self._folder, self._read = clock, folder, read
+        self._clock, self._folder, self._files = clock, folder, files
         self._curves: dict[tuple[str, str], Curve] = {}
 
     def __call__(self, statement: S) -> S:
-        def fill(part: Any) -> Any:
-            if isinstance(part, Node):
-                return expr.rewrite([part], lambda item: self._leaf(item, statement.line))[0]
-            if isinstance(part, Law):
-                return Law(part.family, {key: fill(arg) for key, arg in part.arguments.items()})
-            return tuple(map(fill, part)) if isinstance(part, tuple) else part
-
-        return replace(statement, **{key: fill(part) for key, part in vars(statement).items()})
+        leaf = partial(self._leaf, line=statement.line)
+        return statement.mapped(lambda part: expr.rewrite([part], leaf)[0])
 
     def _leaf(self, item: Node, line: Line) -> Node:
         if item.op == "sym" and item.value == "pi" and not self._own_pi:
@@ -157,7 +170,7 @@ class _Filler:
     def _curve(self, key: tuple[str, str], line: Line) -> Curve:
         if key not in self._curves:
             try:
-                times, values = self._read(self._folder / key[0], key[1], self._clock)
+                times, values = self._files.curve(self._folder / key[0], key[1], self._clock)
             except InputError as error:
                 mend = "The file is looked for beside the model, and needs a column of times."
                 raise line.error(str(error), mend, line.text.find("interpolate"), 11) from None

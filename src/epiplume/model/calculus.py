@@ -15,6 +15,7 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "sin": lambda x, f: node("cos", x),
     "cos": lambda x, f: -node("sin", x),
     "tanh": lambda x, f: ONE - f * f,
+    "atan": lambda x, f: ONE / (ONE + x * x),
     "interpolate": lambda x, f: f.value.slope(x),
 }
 

@@ -1,27 +1,37 @@
 """What may stand before `(`: the functions and the distributions, with their arguments."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 from epiplume.errors import closest, listing
 from epiplume.model.distributions import FAMILIES, Law
-from epiplume.model.evaluate import evaluate
-from epiplume.model.expr import TIME, Node, node, walk
+from epiplume.model.evaluate import OPERATIONS, evaluate
+from epiplume.model.expr import ONE, TIME, Node, node, walk
 from epiplume.model.fuzzy import FUZZY
 from epiplume.model.noise import NOISES
 from epiplume.model.source import Word
 
+_DERIVED: dict[str, Callable[[Node], Node]] = {
+    "ceil": lambda x: -node("floor", -x),
+    "tan": lambda x: node("sin", x) / node("cos", x),
+    "sinh": lambda x: node("tanh", x) * _DERIVED["cosh"](x),
+    "cosh": lambda x: (node("exp", x) + node("exp", -x)) / 2,
+    "asin": lambda x: node("atan", x / node("sqrt", (ONE - x) * (ONE + x))),
+    "acos": lambda x: node("atan", node("sqrt", (ONE - x) / (ONE + x))) * 2,
+}
 _PLAIN = {
     **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tanh", "floor"), "x"),
+    **dict.fromkeys(("atan", "factorial", *_DERIVED), "x"),
     "mod": "x, period",
     "if": "condition, then, otherwise",
+    "sum": "I[age]",
     **dict.fromkeys(("argmax", "argmin", "final"), "x"),
     "at": "x, time",
     "first": "condition",
 }
-_FUNCTIONS = (*_PLAIN, "min", "max", "interpolate", "incidence", "cumulative")
+_FUNCTIONS = (*_PLAIN, "min", "max", "interpolate", "incidence", "cumulative", "read")
 _ELSEWHERE = {"ln": "log", "ifelse": "if", "where": "if", "norm": "normal", "unif": "uniform"}
 
 
@@ -42,6 +52,13 @@ def call(function: Word, arguments: Sequence[Argument]) -> Node:
             )
     if name == "interpolate":
         return _interpolate(function, arguments)
+    if name == "read":
+        texts = tuple(argument.value for argument in arguments)
+        if not 1 <= len(texts) <= 2 or not all(isinstance(text, str) for text in texts):
+            raise function.error(
+                "`read` takes a file, and perhaps a column", 'Write read("c.csv").'
+            )
+        return node("read", value=texts)
     args = _expressions(function, arguments)
     if name in ("incidence", "cumulative"):
         return _flow_total(function, args)
@@ -55,7 +72,7 @@ def call(function: Word, arguments: Sequence[Argument]) -> Node:
         raise function.error(
             f"`{name}` cannot take {len(args)} arguments", f"Write {name}({_PLAIN[name]})."
         )
-    return node(name, *args)
+    return _DERIVED[name](*args) if name in _DERIVED else node(name, *args)
 
 
 def _expressions(function: Word, arguments: Sequence[Argument]) -> list[Node]:
@@ -73,7 +90,7 @@ def _unknown_function(function: Word) -> Exception:
     elif guess:
         mend = f"Did you mean `{guess}`?"
     else:
-        mend = f"To multiply, write `{name} * (...)`. The functions are {listing(_FUNCTIONS, 30)}."
+        mend = f"To multiply, write `{name} * (...)`. The functions are {listing(_FUNCTIONS, 40)}."
     return function.error(f"there is no function `{name}`", mend)
 
 
@@ -88,14 +105,14 @@ def _interpolate(function: Word, arguments: Sequence[Argument]) -> Node:
 
 def _flow_total(function: Word, args: list[Node]) -> Node:
     name = function.text
-    if not 1 <= len(args) <= 1 + (name == "incidence") or args[0].op != "sym":
+    if not 1 <= len(args) <= 1 + (name == "incidence") or args[0].op not in ("sym", "element"):
         raise function.error(
             f"`{name}` takes the name of a flow",
             f"Name the flow, as in `infection: S -> I @ ...`, and write {name}(infection).",
         )
     if len(args) == 1:
         return node(name, args[0])
-    plain = not any(item.op in ("sym", "date", "file") for item in walk([args[1]]))
+    plain = not any(item.op not in ("num", *OPERATIONS) for item in walk([args[1]]))
     window = float(evaluate(args[1], {})) if plain else math.nan
     if not 0 < window < math.inf:
         raise function.error(

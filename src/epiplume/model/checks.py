@@ -1,7 +1,7 @@
 """What a model must get right across its lines, and what is merely doubtful."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from epiplume.errors import closest
 from epiplume.model import expr, fuzzy
@@ -22,7 +22,7 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
     for item in statements:
         for word in item.uses:
             if word.text not in declared and word.text not in ("t", "pi"):
-                raise _undefined(word, declared)
+                raise undefined(word, declared)
         _check_flow_names(item, declared)
         if isinstance(item, st.Scenario):
             _check_scenario(item, declared)
@@ -35,7 +35,7 @@ def _check_no_hindsight(item: st.Statement, declared: Mapping[str, st.Statement]
     for word in item.uses:
         if isinstance(declared.get(word.text), st.Outcome):
             raise word.error(f"`{word.text}` is an outcome, known only after the run", mend)
-    for part in expr.walk(_expressions(item)):
+    for part in expr.walk(item.expressions()):
         if name := expr.OVER_TIME.get(part.op):
             other = f" To compare values, write {name}(a, b)." * (name in ("min", "max"))
             cause = f"`{name}` here looks at the whole run"
@@ -47,9 +47,7 @@ def _check_scenario(scenario: st.Scenario, declared: Mapping[str, st.Statement])
         raise scenario.word.error("`baseline` is the model as it stands", "Choose another name.")
     for word, _, _, end in scenario.measures:
         if not isinstance(target := declared.get(word.text), st.Quantity):
-            raise _undefined(
-                word, {k: v for k, v in declared.items() if isinstance(v, st.Quantity)}
-            )
+            raise undefined(word, {k: v for k, v in declared.items() if isinstance(v, st.Quantity)})
         if isinstance(target, st.Initial) and end:
             raise word.error("a state is changed once, not for a period", "Leave out `to`.")
 
@@ -120,7 +118,7 @@ def _check_changes(event: st.Event, declared: Mapping[str, st.Statement]) -> Non
         changed.add(word.text)
 
 
-def _undefined(word: Word, declared: Mapping[str, st.Statement]) -> ModelError:
+def undefined(word: Word, declared: Collection[str]) -> ModelError:
     name = word.text
     splits = ((name[:i], name[i:]) for i in range(1, min(len(name), 40)))
     product = next((f"{a} * {b}" for a, b in splits if a in declared and b in declared), None)
@@ -131,22 +129,9 @@ def _undefined(word: Word, declared: Mapping[str, st.Statement]) -> ModelError:
     return word.error(f"`{name[:40]}` is not defined", mend)
 
 
-def _expressions(item: st.Statement) -> list[Node]:
-    found, parts = [], list(vars(item).values())
-    while parts:
-        part = parts.pop()
-        if isinstance(part, Node):
-            found.append(part)
-        elif isinstance(part, tuple):
-            parts.extend(part)
-        elif hasattr(part, "arguments"):
-            parts.extend(part.arguments.values())
-    return found
-
-
 def _check_flow_names(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
     """A flow's name belongs inside `incidence` or `cumulative`, and no other name does."""
-    roots = _expressions(item)
+    roots = item.expressions()
     nodes = expr.walk(roots)
     inside = {n.args[0] for n in nodes if n.op in _TOTALS}
     outside = {arg for n in nodes if n.op not in _TOTALS for arg in n.args} | set(roots)

@@ -1,5 +1,6 @@
 """The meaning of every operation, in NumPy. The compiled kernels are tested against it."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,6 +11,10 @@ from numpy.typing import NDArray
 from epiplume.model.expr import Node, walk
 
 Array = NDArray[np.float64]
+
+
+# Below 0, at 0 to 170, and beyond. A fraction is rounded down.
+FACTORIALS = (np.nan, *(float(math.factorial(n)) for n in range(171)), np.inf)
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,7 +48,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
     "tanh": np.tanh,
+    "atan": np.arctan,
     "floor": np.floor,
+    "factorial": lambda x: np.take(FACTORIALS, np.searchsorted(np.arange(172), x, "right")),
     "mod": lambda a, b: a - b * np.floor(np.divide(a, b)),
 }
 
@@ -55,6 +62,9 @@ class Formulas:
         self.roots = list(roots)
         self._order = walk(self.roots)
         self._uses = Counter(self.roots + [arg for item in self._order for arg in item.args])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formulas, (self.roots,)
 
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
         """The value of each root. `values` gives the symbols, as arrays that broadcast."""

@@ -6,7 +6,7 @@ Truth values are the numbers 0 and 1. Nothing here recurses, so depth is no dang
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -113,6 +113,12 @@ def as_node(value: Node | float) -> Node:
 ZERO, ONE, TIME = number(0), number(1), symbol("t")
 
 
+def literal(item: Node) -> float | None:
+    """The value of a number, with or without a sign."""
+    inner = item.args[0] if item.op == "neg" else item
+    return float(-inner.value if inner is not item else item.value) if inner.op == "num" else None
+
+
 def choose(condition: Node, yes: Node, no: Node) -> Node:
     return yes if yes is no else node("if", condition, yes, no)
 
@@ -124,8 +130,8 @@ def total(terms: Iterable[Node]) -> Node:
     return result
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """Every node under `roots`, once, arguments before their users."""
+def walk(roots: Iterable[Node], needs: Mapping[Node, Sequence[Node]] | None = None) -> list[Node]:
+    """Every node under `roots`, once, after its arguments, or after what it `needs` instead."""
     done: dict[Node, None] = {}
     stack = [(root, False) for root in roots][::-1]
     while stack:
@@ -134,7 +140,8 @@ def walk(roots: Iterable[Node]) -> list[Node]:
             done[item] = None
         elif item not in done:
             stack.append((item, True))
-            stack.extend((arg, False) for arg in reversed(item.args))
+            args = needs.get(item, item.args) if needs else item.args
+            stack += [(arg, False) for arg in reversed(args) if arg not in done]
     return list(done)
 
 

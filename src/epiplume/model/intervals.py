@@ -45,9 +45,12 @@ def _magnitude(a: Range) -> Range:
 
 
 def _power(a: Range, b: Range) -> Range:
-    if b[0] is not b[1] or b[0].op != "num" or b[0].value % 1:
-        return _hull(*(node("pow", node("max", x, ZERO), y) for x in a for y in b))
-    n = b[0].value
+    n = expr.literal(b[0]) if b[0] is b[1] else None
+    if n is None or n % 1:
+        ends = _hull(*(node("pow", node("max", x, ZERO), y) for x in a for y in b))
+        # A negative number has a power if the exponent turns out whole, of either sign.
+        whole = node("and", node("lt", a[0], ZERO), node("ge", node("floor", b[1]), b[0]))
+        return choose(whole, -_ENDLESS, ends[0]), choose(whole, _ENDLESS, ends[1])
     low, high = (node("pow", x, number(abs(n))) for x in (a if n % 2 else _magnitude(a)))
     return (low, high) if n >= 0 else _inverse((low, high))
 
@@ -89,7 +92,7 @@ def _rising(op: str, *args: Range) -> Range:
 _RULES: dict[str, Callable[..., Range]] = {
     **{
         op: partial(_rising, op)
-        for op in ("add", "exp", "log", "log10", "tanh", "floor", "min", "max")
+        for op in ("add", "atan", "factorial", "exp", "log", "log10", "tanh", "floor", "min", "max")
     },
     "sub": _subtract,
     "neg": lambda a: (-a[1], -a[0]),

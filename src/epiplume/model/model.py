@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -88,6 +88,7 @@ class Model:
     outcomes: Mapping[str, st.Outcome]  # with the outcomes that they use written out
     scenarios: Mapping[str, st.Scenario]
     initials: Mapping[str, st.Initial]
+    hidden: frozenset[str]  # the stages of compartments, which are reported as one
     data: Path | None
     labels: Mapping[str, str]
     notes: tuple[str, ...] = ()
@@ -99,6 +100,9 @@ class Model:
             f"<Model {self.name!r}: states {', '.join(self.states) or 'none'}; "
             f"uncertain {', '.join(self.uncertain) or 'nothing'}>"
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, tuple(getattr(self, item.name) for item in fields(self) if item.init)
 
     @property
     def text(self) -> str:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from epiplume.errors import InputError
+from epiplume.model.expr import Node
 
 _SHOWN = 100  # characters of a long line
 
@@ -42,6 +43,7 @@ class Word:
     text: str
     line: Line
     column: int
+    subscripts: tuple[Node, ...] = ()
 
     def error(self, cause: str, mend: str) -> ModelError:
-        return self.line.error(cause, mend, self.column, len(self.text))
+        return self.line.error(cause, mend, self.column, len(self.text.partition("[")[0]))

@@ -1,7 +1,8 @@
 """The statements of the language, as parsed: names are not yet checked against each other."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from epiplume.model.clock import Clock
 from epiplume.model.distributions import Law
@@ -18,6 +19,29 @@ class Statement:
     def key(self) -> tuple[Any, ...] | None:
         """What it defines. A model has one statement per key, and --set replaces by key."""
         return (type(self).__name__.lower(),)
+
+    def mapped(self, change: Callable[[Node], Node]) -> Self:
+        """With each of its expressions changed."""
+
+        def visit(part: Any) -> Any:
+            if isinstance(part, Node):
+                return change(part)
+            if isinstance(part, Law):
+                return Law(part.family, {key: change(x) for key, x in part.arguments.items()})
+            return tuple(map(visit, part)) if isinstance(part, tuple) else part
+
+        return replace(self, **{k: visit(x) for k, x in vars(self).items() if k != "uses"})
+
+    def expressions(self) -> list[Node]:
+        found: list[Node] = []
+        parts = [part for key, part in vars(self).items() if key != "uses"]
+        while parts:
+            part = parts.pop()
+            if isinstance(part, Node):
+                found.append(part)
+            elif isinstance(part, tuple | Law):
+                parts.extend(part if isinstance(part, tuple) else part.arguments.values())
+        return found
 
 
 @dataclass(frozen=True)
@@ -45,7 +69,7 @@ class Named(Statement):
 
     @property
     def key(self) -> tuple[Any, ...] | None:
-        return (type(self).__name__.lower(), self.name)
+        return (type(self).__name__.lower(), self.name, *self.word.subscripts)
 
 
 @dataclass(frozen=True)
@@ -60,6 +84,13 @@ class Quantity(Named):
 @dataclass(frozen=True)
 class Initial(Quantity):
     """A state, and where it starts."""
+
+    stages: int = 1
+
+
+@dataclass(frozen=True)
+class Index(Named):
+    labels: tuple[str, ...]
 
 
 @dataclass(frozen=True)

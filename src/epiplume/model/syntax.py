@@ -4,6 +4,7 @@ import math
 import re
 import threading
 import unicodedata
+from dataclasses import replace
 from datetime import date
 from functools import cache, reduce
 from pathlib import Path
@@ -14,6 +15,7 @@ from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 from epiplume.model import calls
 from epiplume.model import statements as st
 from epiplume.model.clock import Clock
+from epiplume.model.display import show_number
 from epiplume.model.distributions import Law
 from epiplume.model.expr import Node, node, number, symbol
 from epiplume.model.source import Line, Word
@@ -21,6 +23,8 @@ from epiplume.model.syntax_errors import explain
 
 MAX_LINE = 20_000
 MAX_NESTING = 100
+MAX_STAGES = 200
+MAX_LABELS = 1000
 
 # Signs as they come from a paper or a word processor. One character for one, so columns hold.
 _LOOKALIKES = {
@@ -71,8 +75,8 @@ def _check_size(line: Line, text: str) -> None:
             "Split it into several definitions.",
         )
     depth = 0
-    for match in re.finditer(r'"[^"]*"|#.*|[()]', text):
-        depth += {"(": 1, ")": -1}.get(match[0], 0)
+    for match in re.finditer(r'"[^"]*"|#.*|[][()]', text):
+        depth += {"(": 1, "[": 1, ")": -1, "]": -1}.get(match[0], 0)
         if depth > MAX_NESTING:
             raise line.error(
                 f"brackets are nested deeper than the limit of {MAX_NESTING}",
@@ -154,11 +158,55 @@ class _Builder(Transformer[Token, Any]):
     def fraction(self, top: Token, bottom: Token | None) -> float:
         return float(top) / (float(bottom or 1) or math.nan)
 
-    def quantity(self, name: Token, value: _Value, label: Token | None) -> st.Quantity:
-        return st.Quantity(self._word(name), *value, self._text(label), **self._place())
+    def quantity(self, name: Word, value: _Value, label: Token | None) -> st.Quantity:
+        return st.Quantity(name, *value, self._text(label), **self._place())
 
-    def initial(self, name: Token, value: _Value, label: Token | None) -> st.Initial:
-        return st.Initial(self._word(name), *value, self._text(label), **self._place())
+    def initial(
+        self, name: Word, value: _Value, stages: int | None, label: Token | None
+    ) -> st.Initial:
+        return st.Initial(name, *value, self._text(label), stages or 1, **self._place())
+
+    def stages(self, count: Token) -> int:
+        if not count.isdecimal() or not 1 <= float(count) <= MAX_STAGES:
+            mend = f"Give a whole number from 1 to the limit of {MAX_STAGES}."
+            raise self._word(count).error("this cannot be a number of stages", mend)
+        return int(count)
+
+    def index(self, name: Token, *labels: str) -> st.Index:
+        if ".." in labels[0]:
+            first, last = (float(end) for end in labels[0].split(".."))
+            count = min(last - first + 1, MAX_LABELS + 1) if last < 1e15 else 0
+            labels = tuple(str(int(first) + i) for i in range(int(count)))
+        if not 0 < len({*labels}) == len(labels) <= MAX_LABELS:
+            mend = f"Give from 1 to the limit of {MAX_LABELS:,} labels, all different."
+            raise self._word(name).error("this cannot be an index", mend)
+        return st.Index(self._word(name), labels, **self._place())
+
+    def label(self, token: Token) -> str:
+        return (
+            self._word(token).text
+            if token.type == "NAME"
+            else show_number(self.number(token).value)
+        )
+
+    def target(self, name: Token, subscripts: tuple[Node, ...] | None) -> Word:
+        return replace(self._word(name), subscripts=subscripts or ())
+
+    def subscripts(self, *parts: Node) -> tuple[Node, ...]:
+        return parts
+
+    def element(self, name: Token, subscripts: tuple[Node, ...]) -> Node:
+        return node("element", *subscripts, value=self.name(name).value)
+
+    def table(self, entries: tuple[Node, ...]) -> Node:
+        return node("table", *entries)
+
+    def sum_over(self, function: Token, body: Node, name: Token, index: Token) -> Node:
+        if function != "sum":
+            raise self._word(function).error(
+                "only `sum` takes `for`", "Write sum(x[j] for j in age)."
+            )
+        return node("sum", body, value=(self._word(name).text, self.name(index).value))
 
     def nominal(self, value: Node, law: _Call | None) -> _Value:
         return value, calls.input_law(*law) if law else None
@@ -176,11 +224,11 @@ class _Builder(Transformer[Token, Any]):
     def law(self, name: Token, arguments: list[calls.Argument] | None) -> _Call:
         return self._word(name), arguments or []
 
-    def equation(self, name: Token, rate: Node, label: Token | None) -> st.Equation:
-        return st.Equation(self._word(name), rate, **self._place())
+    def equation(self, name: Word, rate: Node, label: Token | None) -> st.Equation:
+        return st.Equation(name, rate, **self._place())
 
-    def share(self, amount: Token | None, name: Token) -> tuple[float, Word]:
-        return self.number(amount).value if amount else 1.0, self._word(name)
+    def share(self, amount: Token | None, name: Word) -> tuple[float, Word]:
+        return self.number(amount).value if amount else 1.0, name
 
     def side(self, *shares: tuple[float, Word]) -> st.Side:
         return shares
@@ -191,8 +239,8 @@ class _Builder(Transformer[Token, Any]):
     def flow(self, route: _Route, rate: Node, label: Token | None) -> st.Flow:
         return st.Flow(None, *route, rate, **self._place())
 
-    def named_flow(self, name: Token, route: _Route, rate: Node, label: Token | None) -> st.Flow:
-        return st.Flow(self._word(name), *route, rate, **self._place())
+    def named_flow(self, name: Word, route: _Route, rate: Node, label: Token | None) -> st.Flow:
+        return st.Flow(name, *route, rate, **self._place())
 
     def require(self, condition: Node) -> st.Requirement:
         return st.Requirement(condition, **self._place())
@@ -203,17 +251,24 @@ class _Builder(Transformer[Token, Any]):
     def changes(self, *changes: tuple[Word, Node]) -> tuple[tuple[Word, Node], ...]:
         return changes
 
-    def change(self, name: Token, value: Node) -> tuple[Word, Node]:
-        return self._word(name), value
+    def change(self, name: Word, value: Node) -> tuple[Word, Node]:
+        return name, value
 
-    def observe(self, name: Token, what: Node | _Call | None) -> st.Observation:
+    def observe(self, name: Word, what: Node | _Call | None) -> st.Observation:
         if isinstance(what, tuple):
-            return st.Observation(self._word(name), None, calls.noise_law(*what), **self._place())
-        value = what or self.name(name)
-        return st.Observation(self._word(name), value, None, **self._place())
+            return st.Observation(name, None, calls.noise_law(*what), **self._place())
+        if what is None:
+            self.uses.append(name)
+        own = (
+            node("element", *name.subscripts, value=name.text)
+            if name.subscripts
+            else symbol(name.text)
+        )
+        value = what or own
+        return st.Observation(name, value, None, **self._place())
 
-    def outcome(self, name: Token, value: Node, label: Token | None) -> st.Outcome:
-        return st.Outcome(self._word(name), value, self._text(label), **self._place())
+    def outcome(self, name: Word, value: Node, label: Token | None) -> st.Outcome:
+        return st.Outcome(name, value, self._text(label), **self._place())
 
     def scenario(self, name: Token, measures: Any, label: Token | None) -> st.Scenario:
         return st.Scenario(self._word(name), measures, self._text(label), **self._place())

@@ -15,6 +15,7 @@ _FORMS = {
     "at": "at 30: S = S - 100; R = R + 100",
     "outcome": "outcome peak = max(I)",
     "scenario": "scenario lockdown: beta = 0.5 * beta from 30 to 60",
+    "index": "index age = child, adult, old",
     "data": 'data "cases.csv"',
     "observe": "observe cases ~ poisson(mean = incidence(infection))",
 }
@@ -36,7 +37,6 @@ _SIGNS = {
     '"': "A label comes last on its line, between two double quotes.",
     "'": "Text goes in double quotes. A prime belongs on the left only: `x' = ...`.",
     "=": "A statement has one `=`. To compare, write `==`.",
-    "[": "Use round brackets.",
     "{": "Use round brackets.",
     ")": "This bracket has no partner, or nothing stands before it.",
 }

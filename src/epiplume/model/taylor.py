@@ -73,6 +73,9 @@ SMOOTH: dict[str, Callable[..., Array]] = {
     "sin": lambda a: _exp(1j * a).imag,
     "cos": lambda a: _exp(1j * a).real,
     "tanh": _tanh,
+    "atan": lambda a: integral(
+        _divide(_slope(a), np.eye(1, len(a))[0] + _multiply(a, a)), np.arctan(a[0])
+    ),
 }
 
 

@@ -138,7 +138,8 @@ class Sampler:
     ) -> Iterator[_Batch]:
         """Until enough are accepted. Each has its own random stream, so threads change nothing."""
         done = accepted = barren = 0
-        threads = self.problem.settings.threads
+        settings = self.problem.settings
+        threads = settings.cluster.threads() if settings.cluster else settings.threads
         while True:
             budget.check()
             left = budget.runs - budget.used
@@ -150,7 +151,7 @@ class Sampler:
                     mixture, tolerance, stream(self._seed, 4, self._index, step, index), most
                 )
 
-            for batch in parallel.in_order(work, range(done, done + count), threads):
+            for batch in parallel.spread(work, range(done, done + count), settings):
                 done, accepted = done + 1, accepted + len(batch.places)
                 barren = 0 if len(batch.places) else barren + self._batch
                 budget.used += batch.runs

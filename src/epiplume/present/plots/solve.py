@@ -20,6 +20,8 @@ def worth_drawing(result: ModelResult, names: Sequence[str]) -> list[str]:
     """Without the definitions that never change, unless they were asked for."""
     model = result.model
     fixed = set(filter(model.is_constant, model.definitions))
+    if len(names) > style.MAX_PANELS:  # then totals say more than the first few strata
+        fixed |= {name for name in names if "[" in name}
     return [x for x in names if x not in fixed or "variables" in result.options] or list(names)
 
 
