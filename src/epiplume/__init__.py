@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from epiplume.model.draws import Draws as Draws
     from epiplume.model.model import Model as Model
     from epiplume.present.plots import plot as plot
+    from epiplume.present.report.page import report as report
     from epiplume.present.saving import save as save
 
 # Each name is imported when it is first used, so that a command loads only what it needs.
@@ -64,6 +65,7 @@ _EXPORTS = {
     "model.draws": ["Draws"],
     "model.model": ["Model"],
     "present.plots": ["plot"],
+    "present.report.page": ["report"],
     "present.saving": ["save"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

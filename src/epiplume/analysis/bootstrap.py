@@ -40,12 +40,13 @@ class Bootstrap(Estimates):
     estimates: dict[str, float]
     method: str
     failed: int
+    _flags: list[str]
 
     def _heading(self) -> list[str]:
         return [self.model.title, f"{len(self.draws):,} refits, from {_DESCRIPTIONS[self.method]}"]
 
     def _more_columns(self) -> dict[str, Any]:
-        return {"estimate": list(self.estimates.values())}
+        return {"estimate": list(self.estimates.values()), "flag": self._flags}
 
 
 @command
@@ -76,7 +77,8 @@ def bootstrap(
     seed = choices.choose_seed(seed)
     searcher = Searcher.of(problem, optimizer)
     point = best_fit(searcher, starts, seed)
-    if standard_errors(searcher, point).unknown.any():
+    errors = standard_errors(searcher, point)
+    if errors.unknown.any():
         warn("refits start from the best fit, so they understate what is not identifiable")
     scatter = Scatter(problem, point)
     if method != "block":
@@ -94,6 +96,7 @@ def bootstrap(
         estimates=dict(zip(problem.free, point.tolist(), strict=True)),
         method=method,
         failed=failed,
+        _flags=errors.flags,
         _problem=problem,
         _levels=levels,
     )

@@ -53,6 +53,11 @@ class Stability(ModelResult):
     def _view(self) -> Table:
         return Table({k: x for k, x in self._rows(split=False).columns.items() if k != "detail"})
 
+    def _overview(self) -> Table:
+        points = self.equilibria
+        table = Table.of_rows(("equilibrium", "kind"), [(x.name, x.kind) for x in points])
+        return table.beside({k: [x.state[k] for x in points] for k in self._field.states[:8]})
+
     def _rows(self, split: bool) -> Table:
         rows: list[tuple[str, str, Any, str]] = []
         if self.R0 is not None:
@@ -118,7 +123,7 @@ def stability(
             spread = _spread(generation, members, levels)
     found = find_equilibria(field, known, long_run=not timed and not model.events)
     if not found:
-        warn("no equilibrium was found. The search is from many starts, and may miss one.")
+        note("no equilibrium was found. The search is from many starts, and may miss one.")
     return Stability(
         model=model,
         seed=seed,

@@ -20,6 +20,7 @@ from epiplume.present import formats, terminal
 from epiplume.remarks import note
 
 _OUTPUT = ("format", "table", "plot", "kind", "out", "quiet")
+_OUTPUTS = {"check": ("format", "table", "out", "quiet"), "report": ("out", "format", "quiet")}
 
 
 def make_command(name: str) -> click.Command:
@@ -41,8 +42,9 @@ def make_command(name: str) -> click.Command:
         subject == "models",
         {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE"),
     )
-    defaults = {**dict.fromkeys(_OUTPUT), **option_names(function)}
-    order = [*(key for key in defaults if key not in _OUTPUT), *_OUTPUT]
+    output = _OUTPUTS.get(name, _OUTPUT)
+    defaults = {**dict.fromkeys(output), **option_names(function)}
+    order = [*(key for key in defaults if key not in output), *output]
     params: list[click.Parameter] = [
         click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar),
         *(click_option(name, key, defaults[key]) for key in order),
@@ -63,10 +65,12 @@ def _convert(model: str, file: str | None, out: str | None, quiet: bool, **optio
 
 
 def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:
+    own = {key: x for key, x in given.items() if key in option_names(function)}
+    if function.__name__ == "report":  # which writes its own file, and always one
+        own["out"] = given.pop("out", "report.html")
     _check_destinations(function.__name__, given)
-    own = option_names(function)
     with showing_progress(not given.get("quiet")):
-        result = function(*models, **{key: x for key, x in given.items() if key in own})
+        result = function(*models, **own)
         for_people = "table" not in given and given.get("format", "table") == "table"
         table = result._view() if for_people else result._table(given.get("table"))
     heading = [] if "table" in given else result._heading()

@@ -29,6 +29,7 @@ COMMANDS = (
     "distribution",
     "fuzzy",
     "convert",
+    "report",
 )
 
 

@@ -132,6 +132,7 @@ OPTIONS = {
     "kind": Option("NAME", "Which plot --plot draws."),
     "out": Option("DIR", "Save the tables, plots, draws and a record of the run here."),
     "convert.out": Option("FILE", "The file to write; the same as giving it after the model."),
+    "report.out": Option("FILE", "The HTML file to write; by default report.html."),
     "quiet": Option("", "No notes and no progress bar. Warnings still show."),
 }
 

@@ -208,6 +208,11 @@ class Model:
         found = self.resolve(expr.symbol(start_of(state)) for state in self.states)
         return dict(zip(self.states, found, strict=True))
 
+    def centred(self, values: Mapping[str, float]) -> Model:
+        """With these nominal values."""
+        moved = {k: replace(self.inputs[k], value=expr.number(x)) for k, x in values.items()}
+        return replace(self, inputs={**self.inputs, **moved})
+
     def spanning(self, until: Moment | None, every: float | None = None) -> Model:
         if until is None and every is None:
             return self

@@ -41,12 +41,12 @@ def render(table: Table, heading: Sequence[str], width: int, height: int, thin: 
     ]
     table = _narrowed(table, width)
     if thin and "time" in table.columns and np.isfinite(table["time"]).any():
-        blocks = len(_blocks(_cells(table.take(slice(-50, None))), width))
+        blocks = len(_blocks(cells(table.take(slice(-50, None))), width))
         table = _thinned(table, (max(height - len(lines), 24) - 2 * blocks) // blocks)
     if len(table) > _MOST_ROWS:
         note(f"the table shows {_MOST_ROWS} of {len(table):,} rows; --format csv has them all")
         table = table.take(slice(_MOST_ROWS))
-    blocks_of_text = [_lay_out(block, width) for block in _blocks(_cells(table), width)]
+    blocks_of_text = [_lay_out(block, width) for block in _blocks(cells(table), width)]
     return "\n".join([*lines, "\n\n".join(blocks_of_text)])
 
 
@@ -66,7 +66,7 @@ def _narrowed(table: Table, width: int) -> Table:
     columns = dict(table.take(slice(None, None, 1 + len(table) // 500)).columns)
     for name in ("", *_MINOR) if columns.keys() & _KEYS else ():
         columns.pop(name, None)
-        if _width(_cells(Table(columns)), squeezed=True) <= width:
+        if _width(cells(Table(columns)), squeezed=True) <= width:
             if left_out := [key for key in table.columns if key not in columns]:
                 note(f"the table leaves out {', '.join(left_out)}; --format csv has all")
             return Table({key: table[key] for key in columns})
@@ -96,7 +96,7 @@ def _number(value: Any, digits: int) -> str:
 _Column = tuple[list[str], bool]  # with its name on top, and whether it is text
 
 
-def _cells(table: Table) -> list[_Column]:
+def cells(table: Table) -> list[_Column]:
     columns = dict(table.columns)
     if "time" in columns and "date" in columns and columns["date"].dtype == object:
         columns["time"] = columns.pop("date")
@@ -144,14 +144,14 @@ def _lay_out(columns: list[_Column], width: int) -> str:
             widths[max(texts, key=widths.__getitem__)] -= 1
     lines = []
     for row in zip(*(texts for texts, _ in columns), strict=True):
-        cells = [
+        wrapped = [
             textwrap.wrap(x, w, break_on_hyphens=False) if len(x) > w else [x]
             for x, w in zip(row, widths, strict=True)
         ]
-        for k in range(max(map(len, cells))):
+        for k in range(max(map(len, wrapped))):
             parts = (
                 (str.ljust if text else str.rjust)(cell[k] if k < len(cell) else "", size)
-                for cell, size, (_, text) in zip(cells, widths, columns, strict=True)
+                for cell, size, (_, text) in zip(wrapped, widths, columns, strict=True)
             )
             lines.append(_GAP.join(parts).rstrip())
     return "\n".join(lines)

@@ -62,6 +62,7 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         trial = np.clip(x + step.T, part.low, part.high)
         # A last step of a small fraction of a standard error needs no trying.
         safe = done & ((step**2 * np.einsum("mii->mi", h)).sum(axis=1) < 0.01)
+        safe &= not objective.stiffness  # unless there is a wall to step through
         points[:, active[safe]], trial = trial[:, safe], trial[:, ~done]
         active, g, h, moved = active[~done], g[~done], h[~done], (trial - x[:, ~done]).T
         if not len(active):

@@ -36,7 +36,8 @@ def to_sbml(model: Model, folder: Path) -> str:
     if model.clock.start:
         note(f"SBML time starts at 0, which stands for {model.clock.show(model.clock.start)}")
     body = _tag("model", _annotated(list(writer.own_lines())), *lists, name=model.title)
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{_tag("sbml", body, xmlns=_CORE, level=3, version=2)}\n'
+    document = _tag("sbml", body, xmlns=_CORE, level=3, version=2)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{document}\n'
 
 
 def _tag(tag: str, /, *children: str, **attributes: object) -> str:
@@ -123,7 +124,8 @@ class _Writer:
         return show(expr.rewrite([value], rule)[0])
 
     def _law(self, law: Law) -> str:
-        return f"~ {law.family}({', '.join(f'{k} = {self._text(x)}' for k, x in law.arguments.items())})"
+        arguments = (f"{key} = {self._text(x)}" for key, x in law.arguments.items())
+        return f"~ {law.family}({', '.join(arguments)})"
 
     def _element(self, tag: str, name: str, **attributes: object) -> str:
         item = self._model.inputs.get(start_of(name) if tag == "species" else name)

@@ -3,8 +3,9 @@
 import io
 import math
 import textwrap
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib as mpl
@@ -58,6 +59,19 @@ def styled() -> AbstractContextManager[None]:
     return mpl.rc_context(_STYLE)
 
 
+_columns: ContextVar[int] = ContextVar("columns", default=4)
+
+
+@contextmanager
+def in_columns(most: int) -> Iterator[None]:
+    """For a page or a screen of a given width."""
+    token = _columns.set(most)
+    try:
+        yield
+    finally:
+        _columns.reset(token)
+
+
 def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
@@ -82,11 +96,14 @@ def panels(
         note(f"the plot shows the first {MAX_PANELS} of {len(names)}; choose with --variables")
     count = max(1, min(len(names), MAX_PANELS))
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    columns, alone = min(columns, _columns.get()), count == 1 < _columns.get()
     rows = math.ceil(count / columns)
-    figure = new_figure(title, max(6, 1 + 2.9 * columns), 0.9 + (3 if count == 1 else 2.3) * rows)
+    figure = new_figure(
+        title, 6 if alone else 1 + 2.9 * columns, 0.9 + (3 if alone else 2.3) * rows
+    )
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel, name in zip(axes, names, strict=False):
-        panel.set_title(labelled(model, name, 70 if count == 1 else 40))
+        panel.set_title(labelled(model, name, 70 if alone else 34))
     return figure, axes
 
 

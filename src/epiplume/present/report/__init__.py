@@ -1,0 +1,1 @@
+"""One HTML file with all that a model allows to be said."""

@@ -1,0 +1,173 @@
+"""The `report` command: a survey of the model, laid out as a page."""
+
+import base64
+import os
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiplume import __version__
+from epiplume.analysis import choices
+from epiplume.analysis.choices import Names, Options
+from epiplume.analysis.forecast import Forecast
+from epiplume.analysis.loading import Lines, ModelLike, prepare
+from epiplume.analysis.result import ModelResult, Result, Tables, command
+from epiplume.analysis.survey import Survey, survey
+from epiplume.analysis.table import Table
+from epiplume.errors import InputError
+from epiplume.files import read_bytes, write_whole
+from epiplume.model import expr
+from epiplume.model.clock import Moment
+from epiplume.model.model import Model
+from epiplume.present import plots, terminal
+from epiplume.present.report import typeset, words
+from epiplume.present.report.diagram import flow_diagram
+from epiplume.remarks import Remarks, collecting, note
+
+_MARK = '<meta name="generator" content="epiplume'
+_MOST_ROWS = 60
+_MOST_EQUATIONS = 40
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Report(ModelResult):
+    """`html` is the whole page, and `findings` the sentences that it leads with."""
+
+    html: str
+    findings: tuple[str, ...]
+
+    def _tables(self) -> Tables:
+        return {"report": lambda: Table({"finding": self.findings})}
+
+
+@command
+def report(
+    model: ModelLike,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    data: Any = None,
+    free: Names = None,
+    draws: Any = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    level: float = 0.9,
+    until: Moment | None = None,
+    every: float | None = None,
+    set: Lines = None,
+    **options: Unpack[Options],
+) -> Report:
+    """Run all that the model allows, and write it up as one self-contained HTML file."""
+    if out is not None:
+        _check_target(Path(out))
+    choices.interval(level)
+    seed = choices.choose_seed(seed)
+    run = {"seed": seed, "level": level, "samples": samples}
+    given = {"data": data, "free": free, "draws": draws, "until": until, "every": every, "set": set}
+    with collecting(pass_on=True) as heard:
+        loaded = prepare(model, set, until, every)
+        with collecting() as remarks:
+            found = survey(loaded, data, free, draws, run, options)
+        heard.warnings += [text for text in remarks.warnings if text not in heard.warnings]
+    source = os.fspath(model) if isinstance(model, str | os.PathLike) else f"{loaded.name}.plume"
+    repeat = _command(source, {**given, **run, **options, "out": "report.html"})
+    with collecting():
+        html = _render(found, Remarks([*heard.notes, *remarks.notes], heard.warnings), repeat, run)
+    if out is not None:
+        write_whole({Path(out): html.encode(errors="replace")})
+        note(f"saved {out}")
+    return Report(model=loaded, seed=seed, html=html, findings=tuple(words.findings(found)))
+
+
+def _check_target(path: Path) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out names the report's file, such as report.html, not `{path}`")
+    if os.path.lexists(path) and _MARK.encode() not in read_bytes(path, 2**30)[:1000]:
+        raise InputError(f"{path} exists and is no report, so it is left as it is. Choose another.")
+
+
+def _command(source: str, options: Mapping[str, Any]) -> str:
+    parts = ["epiplume", "report", source]
+    for key, value in options.items():
+        if isinstance(value, Mapping) and key in ("where", "column"):
+            value = [f"{a}={b}" for a, b in value.items()]
+        listed = [",".join(choices.split(value))] if key == "free" and value else value
+        for item in listed if isinstance(listed, list | tuple) else [listed]:
+            if item is not None and key != "cluster":
+                plain = isinstance(item, str | int | float | os.PathLike)
+                parts += [f"--{key.replace('_', '-')}", str(item) if plain else "FILE"]
+    return shlex.join(parts)
+
+
+def _picture(result: Result, caption: str, kind: str | None = None) -> dict[str, str]:
+    """Drawn twice: the panels stand in two columns on a page, and in one on a phone."""
+    from epiplume.present.plots.style import in_columns
+
+    found = {"caption": caption}
+    for key, columns in ("wide", 2), ("narrow", 1):
+        with in_columns(columns):
+            svg = plots.image(plots.plot(result, kind=kind), "svg")
+        found[key] = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+    return found
+
+
+def _cells(table: Table) -> dict[str, Any]:
+    columns = terminal.cells(table.take(slice(_MOST_ROWS)))
+    head, *rows = zip(*(texts for texts, _ in columns), strict=True)
+    return {
+        "head": head,
+        "rows": rows,
+        "text": [text for _, text in columns],
+        "left": max(0, len(table) - _MOST_ROWS),
+    }
+
+
+def _equations(model: Model) -> list[str]:
+    rates = [(state, model.rate(state), True) for state in model.states]
+    defined = [(k, x.value, False) for k, x in model.definitions.items() if x.value]
+    short = (x for x in [*rates, *defined][:_MOST_EQUATIONS] if len(expr.walk([x[1]])) < 400)
+    return [typeset.equation(*parts) for parts in short]
+
+
+def _worst_errors(forecast: Forecast) -> Table:
+    table = forecast._table("budget")
+    rows = [np.flatnonzero(table["variable"] == name) for name in dict.fromkeys(table["variable"])]
+    return table.take(
+        [own[-1 - np.nan_to_num(table["solver_error"][own])[::-1].argmax()] for own in rows]
+    )
+
+
+def _render(found: Survey, remarks: Remarks, repeat: str, run: Mapping[str, Any]) -> str:
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    model, bands = found.forecast.model, found.forecast
+    main = bands._table()
+    formula = found.stability and found.stability.R0_formula
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(
+        found=found,
+        model=model,
+        version=__version__,
+        level=f"{100 * run['level']:.4g}%",
+        findings=list(words.findings(found)),
+        methods=" ".join(words.methods(found, run["seed"], run["level"])),
+        remarks=replace(remarks, notes=[x for x in remarks.notes if "error budget" not in x]),
+        command=repeat,
+        diagram=flow_diagram(model),
+        equations=(equations := _equations(model)),
+        more_equations=len(model.states) + len(model.definitions) - len(equations),
+        formula=formula,
+        ending=main.take(main["time"] == bands.times[-1]),
+        budget=_worst_errors(bands) if isinstance(bands, Forecast) else None,
+        cells=_cells,
+        picture=_picture,
+    )

@@ -1,0 +1,91 @@
+import json
+import os
+import re
+import shlex
+import shutil
+
+import pytest
+
+import epiplume as ep
+from epiplume.analysis.loading import gallery_names
+
+from helpers import SIR
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("Chromium and its driver are not installed")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as found:
+        yield found
+
+
+def look(browser, path, width):
+    """Open a page at a width, and check what must hold for any report."""
+    metrics = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    browser.get_log("performance")
+    browser.get(path.as_uri())
+    events = (json.loads(entry["message"])["message"] for entry in browser.get_log("performance"))
+    urls = {
+        x["params"]["request"]["url"] for x in events if x["method"] == "Network.requestWillBeSent"
+    }
+    assert {url for url in urls if not url.startswith("data:")} == {path.as_uri()}
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+    assert browser.execute_script("return [...document.images].every(x => x.naturalWidth > 0)")
+
+
+@pytest.mark.parametrize("name", gallery_names())
+def test_every_gallery_model_in_a_browser(browser, folder, name):
+    result = ep.report(name, out="r.html", samples=256, seed=1)
+    assert not any("the report has no" in text for text in result.warnings)
+    for width in 1100, 380:
+        look(browser, folder / "r.html", width)
+    text = browser.execute_script("return document.body.textContent")
+    assert all(sentence in text for sentence in (*result.findings, *result.warnings))
+    assert not re.search(r"\bnan\b", " ".join(result.findings))
+
+
+def test_labels_stay_text(browser, folder):
+    label = "<script>console.error(1)</script><img src=x> {{ 7 * 7 }} $a^$"
+    ep.report(
+        ep.parse(SIR, set=[f'title "{label}"', f'init I = 10 "{label}"']), out="r.html", seed=1
+    )
+    look(browser, folder / "r.html", 1100)
+    assert browser.execute_script("return [document.title, document.scripts.length]") == [label, 0]
+
+
+def test_the_command_in_a_report_makes_it_again(cli, folder):
+    from html import unescape
+
+    (folder / "m.plume").write_text(SIR + "outcome peak = max(I)\nscenario s: beta = beta / 2\n")
+    assert cli("report", "m.plume", "--set", "gamma = 0.2 ± 5%", "--out", "first.html")[0] == 0
+    first = (folder / "first.html").read_text()
+    for heading in (
+        "Findings",
+        "Forecast",
+        "Outcomes and scenarios",
+        "Sensitivity",
+        "Error budget",
+        "Methods",
+    ):
+        assert f"<h2>{heading}</h2>" in first
+    command = unescape(re.search(r'<pre id="command">(.*?)</pre>', first)[1])
+    assert cli(*shlex.split(command)[1:])[0] == 0
+    assert (folder / "report.html").read_text() == first
+
+
+def test_a_page_that_is_no_report_is_not_overwritten(folder):
+    (folder / "mine.html").write_text("<p>mine</p>")
+    with pytest.raises(ep.InputError, match="left as it is"):
+        ep.report("cocaine", out="mine.html")
