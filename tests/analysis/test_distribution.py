@@ -51,4 +51,6 @@ def test_when_normality_is_lost(sampler):
     found = ep.distribution(GROWTH, sampler=sampler, seed=1)
     assert found.normal_until["y"] is None
     assert 0 < found.normal_until["x"] <= 0.3
-    assert found.to_pandas().shapiro_p[1] < 0.999  # an even design would give 1
+    assert (
+        found.to_xarray().shapiro_p.sel(time=0, variable="y") < 0.999
+    )  # an even design would give 1

@@ -138,6 +138,13 @@ def test_a_product_is_not_identifiable(profile):
     assert 0 < table.se["gamma"] < 0.002
 
 
+def test_an_input_that_is_rounded_can_still_be_fitted():
+    parsed = model("time 0 to 20 ;; k ~ uniform(1, 9) ;; init x = floor(1000 * k) ;; x' = -0.1 * x")
+    result = ep.fit(parsed, data={"t": T, "x": 4321 * np.exp(-0.1 * T) + np.sin(9 * T)}, seed=1)
+    assert result.estimates["k"] == pytest.approx(4.3215, abs=0.002)
+    assert result.to_pandas().se[0] < 0.01
+
+
 def test_weekly_counts_with_a_blank_and_a_zero(folder):
     (folder / "d.csv").write_text("day,cases\n7,20\n14,\n21,0\n28,22\n")
     text = "time -100 to 28 every 7 ;; k ~ uniform(0, 9) ;; init x = 0 ;; f: -> x @ k"

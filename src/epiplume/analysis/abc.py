@@ -142,7 +142,11 @@ def abc(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Abc | ModelChoice:
-    """Sample the posterior by ABC-SMC; with several models, also choose between them."""
+    """Sample the posterior by ABC-SMC, or choose between models.
+
+    Tables: abc, generations; for several models also probabilities, parameters-K, draws-K. Plots:
+    marginals, pairs, predictive, generations; for several models probabilities.
+    """
     levels, goals = choices.choose_quantiles(level, quantiles), _goals(tolerance, tolerances)
     size = choices.whole(particles, "--particles", 10, MAX_PARTICLES)
     if kernel not in KERNELS:

@@ -68,7 +68,10 @@ def bootstrap(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Bootstrap:
-    """Refit the model to many data sets like the real one, for draws of its inputs."""
+    """Draw the inputs by refitting to resampled data.
+
+    Plots: marginals, pairs, predictive.
+    """
     levels = choices.choose_quantiles(level, quantiles)
     samples = choices.whole(samples, "--samples", 2, MAX_SAMPLES)
     problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-8)

@@ -42,7 +42,10 @@ class Check(ModelResult):
 
 @command
 def check(model: ModelLike, *, set: Lines = None) -> Check:
-    """Show what a model says: its equations, and its inputs with their 95% ranges."""
+    """Show a model's equations, and its inputs with their ranges.
+
+    Tables: inputs, equations.
+    """
     model = prepare(model, set)
     size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
     values = model.values(Design(model, size, "lhs", 0).all().columns)

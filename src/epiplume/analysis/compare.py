@@ -124,7 +124,7 @@ def compare(
     set: Lines = None,
     **options: Unpack[Reading],
 ) -> Comparison:
-    """Set solvers, presets and series side by side, with their errors and costs."""
+    """Set solvers, presets and series side by side."""
     model = prepare(model, set, until, every)
     lowered = [name.lower() for name in choices.split(method)]
     methods = choices.among(lowered, [*ODE_SOLVERS, *PRESETS, *SERIES_METHODS], "method")

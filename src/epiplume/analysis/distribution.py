@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from scipy import special
@@ -26,6 +26,9 @@ from epiplume.model.evaluate import Array
 from epiplume.model.sampling import Design
 from epiplume.remarks import note
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 TESTED = 2000  # members; with many more, the tests reject departures too small to matter
 LEVEL = 0.001  # low, since many times and variables are tested
 _MOST_TIMES = 500
@@ -45,11 +48,18 @@ class Distribution(ModelResult):
     _members: Members
     _readings: Readings
 
+    def to_xarray(self) -> "xr.Dataset":
+        """The main table's columns, by `time` and `variable`."""
+        import xarray as xr
+
+        arrays = {name: (("time", "variable"), x.T) for name, x in self._columns.items()}
+        return xr.Dataset(arrays, {"time": self.times, "variable": [*self.variables]})
+
     def _heading(self) -> list[str]:
         level = f"{100 * self.options.get('level', 0):.4g}%"
         lines = [self.model.title, f"Moments of {self._members}, with {level} confidence intervals"]
         for name, t in list(self.normal_until.items())[:8]:
-            said = "not rejected" if t is None else f"lost at {self.model.clock.phrase(t)}"
+            said = "not rejected" if t is None else f"lost by {self.model.clock.phrase(t)}"
             lines.append(f"Normality of {name}: {said}")
         return lines
 
@@ -120,7 +130,10 @@ def distribution(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Distribution:
-    """Follow the distribution of the solution: density, moments and normality over time."""
+    """Follow the density, moments and normality over time.
+
+    Tables: distribution, density, normality. Plots: density, cdf, evolution, normality, cloud.
+    """
     model = prepare(model, set, until, every, scenario)
     choices.interval(level)
     settings, seed = choose_settings(model, options, may_be_random=True), choices.choose_seed(seed)

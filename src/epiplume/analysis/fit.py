@@ -116,7 +116,10 @@ def fit(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Fit:
-    """Estimate the uncertain inputs from data, and check the residuals."""
+    """Estimate the inputs from data, and check the residuals.
+
+    Tables: fit, residuals, checks, correlation, profile. Plots: curves, residuals, profile.
+    """
     choices.interval(level)
     problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-10)
     seed = choices.choose_seed(seed)

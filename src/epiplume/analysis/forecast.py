@@ -169,7 +169,10 @@ def forecast(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Forecast | ExactForecast:
-    """Solve the model for many draws of its inputs, and give the intervals."""
+    """Forecast with intervals, from many draws of the inputs.
+
+    Tables: forecast, budget, paths, final, hub. Plots: fan, paths, box.
+    """
     model = prepare(model, set, until, every, scenario, amounts)
     sampler, options = apply_preset(method, sampler, options)
     levels, times = choices.choose_quantiles(level, quantiles), model.clock.times(at)

@@ -96,7 +96,10 @@ def fuzzy(
     set: Lines = None,
     **options: Unpack[Numerics],
 ) -> Cuts:
-    """Solve with fuzzy inputs: the least and greatest value at each level of membership."""
+    """Solve with fuzzy inputs, for the range at each level.
+
+    Tables: fuzzy, defuzzified. Plots: bands, membership, phase.
+    """
     model = prepare(model, set, until, every, scenario)
     levels = _check(model, alphas, method)
     fixed = method == "interval"

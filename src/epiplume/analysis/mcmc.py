@@ -81,7 +81,10 @@ def mcmc(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Mcmc:
-    """Sample the posterior by MCMC, and check that the chains agree."""
+    """Sample the posterior by MCMC.
+
+    Plots: marginals, pairs, predictive, traces.
+    """
     levels = choices.choose_quantiles(level, quantiles)
     chains = choices.whole(chains, "--chains", 2, 4096)
     length = max(8, -(-choices.whole(samples, "--samples", most=MAX_SAMPLES) // chains))

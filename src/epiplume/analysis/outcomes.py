@@ -85,7 +85,10 @@ def outcomes(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Outcomes:
-    """Read peaks, totals and crossings off each run, and compare the scenarios."""
+    """Read outcomes off each run, and compare the scenarios.
+
+    Tables: outcomes, runs. Plots: intervals, curves.
+    """
     model = prepare(model, set, until, every)
     if not model.outcomes:
         example = f"outcome peak = max({(*model.states, 'I')[min(1, len(model.states) - 1)]})"

@@ -52,7 +52,7 @@ class ResidualChecks(Result):
 def residuals(
     table: Any, *, variables: Names = None, lags: int | None = None, **options: Unpack[Reading]
 ) -> ResidualChecks:
-    """Test a table of residuals, a column for each series, for correlation and normality."""
+    """Test a table of residuals for correlation and normality."""
     if isinstance(table, np.ndarray | list):
         rows = np.asarray(table, dtype=float).reshape(len(table), -1)
         table = {f"x{j + 1}": column for j, column in enumerate(rows.T)}

@@ -66,7 +66,10 @@ def score(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Score:
-    """Score a forecast on later data: coverage, weighted interval score and absolute error."""
+    """Score a forecast against later data.
+
+    Tables: score, points.
+    """
     model, series = read_observed(prepare(model, set), data, options)
     clock, seen = model.clock, fitted_until(draws)
     origin = (
@@ -99,6 +102,11 @@ def score(
     for name in names:
         row, y = reported.names.index(name if name in bare else name + NEW), series.values[name]
         quantiles = dict(zip(levels, summary.quantiles[:, row, places], strict=True))
+        if len(blank := series.times[np.isnan(quantiles[0.5]) & ~np.isnan(y)]):
+            raise InputError(
+                f"the forecast of {name} is not a number at {clock.show(blank[0])}, so it cannot "
+                "be scored. Check that the arguments of its observe line are valid for every draw."
+            )
         table = Table({"time": series.times, "variable": [name] * len(y)})
         tables.append(table.beside(_scores(y, quantiles, level)).take(~np.isnan(y)))
     return Score(model=model, seed=seed, _points=Table.stacked(tables))

@@ -34,7 +34,7 @@ METHODS = {
     "pca": "Principal components",
 }
 ALL = "(all)"
-_MOST_TIMES = 400
+_MOST_TIMES = 401
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -97,7 +97,10 @@ def sensitivity(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Sensitivity:
-    """Find which inputs drive the states, definitions and outcomes."""
+    """Find which inputs drive the results.
+
+    Plots: tornado, time, scatter; for pca loadings.
+    """
     model = prepare(model, set, until, every, scenario)
     _check_method(method, draws, group)
     levels, seed = choices.choose_quantiles(level), choices.choose_seed(seed)
@@ -168,7 +171,9 @@ def _readings(model: Model, variables: Names, at: Moments, settings: Settings) -
     if not variables:
         moving = [x for x in names if x not in model.definitions or not model.is_constant(x)]
         names = moving or names
-    return Readings(model, names, choices.few_times(model, at, _MOST_TIMES), settings)
+    timeless = all(name in model.outcomes for name in names)
+    times = model.clock.times(at) if timeless else choices.few_times(model, at, _MOST_TIMES)
+    return Readings(model, names, times, settings)
 
 
 def _solve(readings: Readings, members: Members, allow_failures: bool) -> tuple[Draws, Array]:

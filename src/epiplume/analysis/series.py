@@ -94,7 +94,10 @@ def series(
     variables: Names = None,
     set: Lines = None,
 ) -> Polynomials:
-    """Give the solution as polynomials in time, and say how far they hold."""
+    """Give the solution as polynomials in time.
+
+    Tables: series, values, polynomials.
+    """
     model = prepare(model, set, until, every)
     if not 0 < tolerance < 1:
         raise InputError(f"--tolerance must be between 0 and 1, not {tolerance:g}")

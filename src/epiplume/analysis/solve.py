@@ -72,7 +72,10 @@ def solve(
     set: Lines = None,
     **options: Unpack[Numerics],
 ) -> Solution:
-    """Run the model once, at its nominal values."""
+    """Run the model once, at its nominal values.
+
+    Tables: solve, budget.
+    """
     model = prepare(model, set, until, every, scenario, amounts)
     names = choose_variables(model, variables)
     settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)

@@ -96,7 +96,10 @@ def stability(
     set: Lines = None,
     **options: Unpack[Reading],
 ) -> Stability:
-    """Find the equilibria and their stability, and R0 with its interval."""
+    """Find the equilibria, their stability, and R0.
+
+    Plots: phase, eigenvalues.
+    """
     model = prepare(model, set, scenario=scenario)
     if not 0 < len(model.states) <= MAX_STATES:
         raise InputError(f"`stability` takes from 1 state to the limit of {MAX_STATES}")

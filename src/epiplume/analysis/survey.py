@@ -63,7 +63,7 @@ def _identified_fit(model: Model, given: dict[str, Any]) -> Fit:
         first = fit(model, **given)
     unknown = [x for x, flag in zip(first.estimates, first._errors.unknown, strict=True) if flag]
     known = [name for name in first.estimates if name not in unknown]
-    if not (unknown and known):
+    if not (unknown and known and first._scatter.problem.squares):  # MCMC has priors for them
         return fit(model, **given)
     warn(
         f"the data cannot identify {listing(unknown)}. They are held at their nominal values, so "
@@ -84,9 +84,10 @@ def survey(
     if (data is not None or model.data) and model.uncertain:
         given = {"data": data, "free": free, **seeded, **smooth}
         best = _attempt("fit", lambda: _identified_fit(model, given))
-        given["free"] = list(best.estimates) if best and best.options.get("free") else None
         if best and draws is None:
             model, bayesian = best.model, not best._scatter.problem.squares
+            if not bayesian:
+                given["free"] = best.options.get("free")
             sample: Any = mcmc if bayesian else bootstrap
             sizes = {"samples": 4096} if bayesian else {"samples": 500, "allow_failures": True}
             draws = estimates = _attempt(

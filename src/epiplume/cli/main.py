@@ -11,25 +11,9 @@ from epiplume.errors import EpiplumeError, InputError, unknown
 from epiplume.remarks import collecting
 
 COMMANDS = (
-    "models",
-    "check",
-    "solve",
-    "forecast",
-    "compare",
-    "series",
-    "stability",
-    "fit",
-    "residuals",
-    "bootstrap",
-    "abc",
-    "mcmc",
-    "score",
-    "outcomes",
-    "sensitivity",
-    "distribution",
-    "fuzzy",
-    "convert",
-    "report",
+    *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
+    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score"),
+    *("stability", "series", "compare", "convert", "report"),
 )
 
 

@@ -32,7 +32,10 @@ COUNT = _Count()
 
 OPTIONS = {
     # Which members
-    "samples": Option("N", "How many members.", COUNT),
+    "samples": Option("N", "How many members; by default 4096.", COUNT),
+    "stability.samples": Option("N", "Draws for the interval of R0; by default 1024.", COUNT),
+    "distribution.samples": Option("N", "How many members; by default 10000.", COUNT),
+    "sensitivity.samples": Option("N", "By default 4096; for sobol, 16384 base points.", COUNT),
     "sampler": Option("NAME", "lhs (default), mc, sobol or halton."),
     "forecast.method": Option("NAME", "A sampler and a solver together: mmcfd, mlhfd or mmcrk."),
     "draws": Option("FILE", "Take the members from a table, such as an earlier draws.csv."),

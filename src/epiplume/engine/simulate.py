@@ -111,7 +111,7 @@ class Simulator:
             # A stiff step costs more, and more so with many states: switch only if it pays.
             "stiff_steps": 400 + 0.5 * self.lowered.system.size**2,
             # A mode that the error control follows has h * lambda near 4 * rtol^(1/5).
-            "stiff_above": min(2.5, 15 * settings.rtol**0.2) ** 2,
+            "stiff_above": min(2.5, max(0.7, 15 * settings.rtol**0.2)) ** 2,
         }
 
     def run(self, draws: Draws, careful: bool = False) -> Trajectories:

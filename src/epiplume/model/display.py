@@ -1,6 +1,8 @@
 """Expressions written back as model text."""
 
-from epiplume.model.expr import OVER_TIME, Node, fold
+import math
+
+from epiplume.model.expr import OVER_TIME, Node, fold, written_size
 
 _INFIX = {
     "or": (" or ", 1),
@@ -17,12 +19,15 @@ _INFIX = {
     "div": ("/", 6),
     "pow": ("^", 8),
 }
+_LONGEST = 50_000
 _NOT, _COMPARISON, _PRODUCT, _SIGN, _ATOM = 3, 4, 6, 7, 9
 
 _Text = tuple[str, int]  # with how tightly it binds
 
 
 def show(expression: Node) -> str:
+    if written_size(expression) > _LONGEST:
+        return "(too long to show)"
     return fold([expression], _visit)[expression][0]
 
 
@@ -31,6 +36,8 @@ def show_number(value: float) -> str:
 
 
 def _visit(item: Node, args: list[_Text]) -> _Text:
+    if item.op == "num" and item.value == math.pi:
+        return "pi", _ATOM
     if item.op == "num":
         return show_number(item.value), _ATOM if item.value >= 0 else _SIGN
     if item.op == "sym":

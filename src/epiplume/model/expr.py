@@ -181,6 +181,11 @@ def names(*roots: Node) -> list[str]:
     return [item.value for item in walk(roots) if item.op == "sym"]
 
 
+def written_size(root: Node) -> int:
+    """Operations and leaves when nothing is shared, which can be astronomically many."""
+    return int(fold([root], lambda item, sizes: 1 + sum(sizes))[root])
+
+
 def depending(roots: Iterable[Node], on: Callable[[Node], bool]) -> set[Node]:
     """The nodes under `roots` that are, or contain, a node for which `on` holds."""
     found = fold(roots, lambda item, args: any(args) or on(item))

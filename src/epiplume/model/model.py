@@ -68,7 +68,7 @@ class Input:
 class Model:
     """A model, as `load` and `parse` return it.
 
-    `name`, `title`, `text`, `states`, `uncertain` and `nominal` are public.
+    `name`, `title`, `text`, `states`, `uncertain`, `fuzzy` and `nominal` are public.
     """
 
     name: str

@@ -60,6 +60,11 @@ def _log_moments(mean: Any, sd: Any) -> tuple[Any, Any]:
     return np.log(mean) - variance / 2, np.sqrt(variance)
 
 
+def _size(size: Any) -> Any:
+    # `size = 1 / dispersion` is infinite at the Poisson limit, where a fit often ends.
+    return np.minimum(_positive(size), 1e15)
+
+
 def _negbin(y: Any, mean: Any, size: Any) -> Any:
     # betaln keeps its precision when size is huge, where a difference of gammaln does not.
     ways = -_special().betaln(size, y + 1) - np.log(size + y)
@@ -113,7 +118,7 @@ NOISES = {
         accepts=_is_count,
     ),
     "negbin": Noise(
-        {("mean", "size"): lambda mean, size: (_floored(mean), _positive(size))},
+        {("mean", "size"): lambda mean, size: (_floored(mean), _size(size))},
         mean=lambda mean, size: mean,
         variance=lambda mean, size: mean + mean**2 / size,
         log_likelihood=_negbin,

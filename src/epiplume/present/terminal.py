@@ -80,7 +80,9 @@ def _thinned(table: Table, room: int) -> Table:
         return table
     strides = (digit * 10**power for power in range(7) for digit in (1, 2, 5))
     stride = next(s for s in strides if math.ceil((len(times) - 1) / s) < allowed)
-    shown = {*times[::stride], times[-1]} if allowed > 2 else {times[-1]}
+    shown = {*times[::stride], times[-1]}
+    if len(shown) < 6 and (len(times) - 1) % stride:  # few round times would be badly spread
+        shown = {times[round(k)] for k in np.linspace(len(times) - 1, 0, allowed, endpoint=False)}
     note(f"{len(shown)} of {len(times):,} times are shown; --at picks others, --format csv has all")
     return table.take(np.isin(table["time"], list(shown)) | np.isnan(table["time"]))
 
@@ -106,7 +108,7 @@ def cells(table: Table) -> list[_Column]:
             2
             if name in _ERRORS
             else 8
-            if name == "time"
+            if name in ("time", "coefficient")
             else 4
             if columns.keys() & {"variable", "outcome"}
             else 5

@@ -72,7 +72,11 @@ class NextGeneration:
     def formula(self) -> str | None:
         """R0 in the model's names, if that is short. It is checked against the number."""
         field, model = self.field, self.field.model
-        if len(self.infected) > 5 or len(field.states) > 10 or len(expr.walk(field.rates)) > 150:
+        if (
+            len(self.infected) > 5
+            or len(field.states) > 10
+            or sum(map(expr.written_size, field.rates)) > 500
+        ):
             return None
         import sympy
 

@@ -31,8 +31,7 @@ def from_sbml(text: str, source: str, amounts: bool) -> str:
 
 
 def _text(value: Node) -> str:
-    sizes = expr.fold([value], lambda item, parts: 1 + sum(parts))
-    if sizes[value] > MAX_LINE:
+    if expr.written_size(value) > MAX_LINE:
         raise UnsupportedError("an expression that is past the limit of a line")
     return show(value)
 

@@ -16,6 +16,7 @@ from epiplume.model.model import Model, start_of
 from epiplume.model.sbml import NAMESPACE
 from epiplume.model.sbml.mathml import to_mathml
 from epiplume.model.source import Line
+from epiplume.model.syntax import MAX_LINE
 from epiplume.remarks import note
 
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
@@ -111,6 +112,8 @@ class _Writer:
                     "SBML has no form for `interpolate` or a flow's total",
                     "Leave it out with --set.",
                 )
+        if expr.written_size(value) > MAX_LINE:
+            raise line.error("written out, this is past the limit of a line", "Simplify it.")
         (shifted,) = expr.replace([value], {TIME: TIME + self._model.clock.start})
         return to_mathml(shifted, self._id)[0]
 

@@ -60,7 +60,7 @@ def report(
     set: Lines = None,
     **options: Unpack[Options],
 ) -> Report:
-    """Run all that the model allows, and write it up as one self-contained HTML file."""
+    """Run all that a model allows, and write one HTML file."""
     if out is not None:
         _check_target(Path(out))
     choices.interval(level)

@@ -1,5 +1,6 @@
 """Expressions as MathML, which browsers typeset without any script."""
 
+import math
 import re
 import unicodedata
 from html import escape
@@ -71,7 +72,7 @@ def _visit(item: Node, x: list[_Part]) -> _Part:
         return f"{_bound(x[0], level)}<mo>{_SIGNS[item.op]}</mo>{right}", level
     match item.op:
         case "num":
-            return _number(item.value)
+            return (name("pi"), _ATOM) if item.value == math.pi else _number(item.value)
         case "sym":
             return name(item.value), _ATOM
         case "neg":
