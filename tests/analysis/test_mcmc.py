@@ -96,3 +96,14 @@ def test_only_data_that_the_fit_did_not_see_are_scored(cli, folder):
     assert len(hub) == 5 * 23
     assert hub.iloc[11, :6].tolist() == ["1978-01-30", "I", 1, "1978-01-31", "quantile", 0.5]
     assert hub.value[11] == pytest.approx(result.to_pandas("points")["median"][0], rel=0.03)
+
+
+def test_a_negative_binomial_without_dispersion_is_poisson():
+    def scored(law):
+        parsed = model(f"time 0 to 1 ;; d = 0 ;; observe y ~ {law}")
+        return ep.score(parsed, data={"t": [1], "y": [9]}, seed=1).to_pandas("points").iloc[0]
+
+    row = scored("negbin(mean = 5, size = 1 / d)")
+    assert [row.lower, row["median"], row.upper] == stats.poisson(5).ppf([0.05, 0.5, 0.95]).tolist()
+    with pytest.raises(ep.InputError, match="y is not a number"):
+        scored("negbin(mean = 5, size = d - t)")

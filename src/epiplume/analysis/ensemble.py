@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import chain, groupby, islice
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from epiplume.analysis.histograms import Counts, Histograms, Sifted, from_sifted
 from epiplume.analysis.incidents import Incidents
 from epiplume.analysis.members import Members, Piece
 from epiplume.analysis.moments import Moments
-from epiplume.analysis.quantiles import exact_quantiles
+from epiplume.analysis.quantiles import exact_quantiles, make_sieve, sieved_quantiles
 from epiplume.engine import parallel
+from epiplume.engine.jit import host
+from epiplume.engine.reductions import LANES
+from epiplume.engine.sieve import Sieve, Sieved
 from epiplume.engine.simulate import Simulator
 from epiplume.errors import InputError
 from epiplume.model.draws import Draws
@@ -22,6 +25,8 @@ from epiplume.model.evaluate import Array
 MEMORY_BUDGET = 700 * 10**6  # bytes of member values that are kept for exact quantiles
 MAX_ROWS = 200_000  # times by variables, when they are not kept
 _PILOT_VALUES = 2**24
+_SIEVE_PILOT = 3000  # members
+_WORTH_SIEVING = 2**24  # values
 _WORTH_SIFTING = 2**24  # bytes, below which a cluster may as well send the values
 
 # From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
@@ -51,6 +56,7 @@ class _Part:
     incidents: Incidents
     rows: Array | None
     weights: Array | None
+    sieved: Sieved | None = None  # in place of the rows
 
 
 @dataclass(frozen=True)
@@ -61,9 +67,16 @@ class _Work:
     members: Members
     transform: Transform | None
     histograms: Histograms | None
+    sieve: Sieve | None = None
 
     def part(self, piece: Piece, histograms: Histograms | None = None) -> _Part:
-        return _solve(self.simulator, self.members.draws(piece), piece, self.transform, histograms)
+        draws = self.members.draws(piece)
+        return self._sieved(_solve(self.simulator, draws, piece, self.transform, histograms))
+
+    def _sieved(self, part: _Part) -> _Part:
+        if self.sieve is None or part.rows is None:
+            return part
+        return replace(part, rows=None, sieved=self.sieve(part.rows))
 
     def __call__(self, pieces: Sequence[Piece]) -> tuple[list[_Part], Counts | None]:
         if not self.histograms or self.histograms.at_home:
@@ -78,11 +91,23 @@ class _Work:
             return ([piece] for piece in pieces)
         return (list(group) for _, group in groupby(pieces, key=lambda piece: piece[0]))
 
-    def parts(self) -> Iterator[_Part]:
-        for parts, counts in parallel.spread(self, self.tasks(), self.simulator.settings):
+    def parts(self, start: int = 0, stop: int | None = None) -> Iterator[_Part]:
+        tasks = islice(self.tasks(), start, stop)
+        for parts, counts in parallel.spread(self, tasks, self.simulator.settings):
             if counts and self.histograms:
                 self.histograms.merge(counts)
             yield from parts
+
+    def sieving(self, levels: Sequence[float]) -> tuple[Sieve | None, Iterator[_Part]]:
+        """All the parts, through a sieve that the first of them place."""
+        threads = self.simulator.settings.threads
+        first = list(self.parts(0, -(-_SIEVE_PILOT // self.simulator.chunk)))
+        pilot = [part.rows for part in first if part.rows is not None]
+        if 2 * sum(rows.shape[1] for rows in pilot) < _SIEVE_PILOT:  # most of them failed
+            return None, chain(first, self.parts(len(first)))
+        sieve = make_sieve(pilot, levels, threads)
+        work = replace(self, sieve=sieve)
+        return sieve, chain(map(work._sieved, first), work.parts(len(first)))
 
     def exact(self, levels: Sequence[float], usable: Array) -> Array:
         """Solve again, and bring back only the few values in the cells that hold the quantiles."""
@@ -112,10 +137,12 @@ def summarise(
     if sifting or not fits:
         histograms = Histograms(_pilot(simulator, members, transform, rows), levels)
     work = _Work(simulator, members, transform, histograms)
+    sieving = not (histograms or with_quantile_se) and _sieve_pays(simulator, members, levels, rows)
+    sieve, parts = work.sieving(levels) if sieving else (None, work.parts())
 
     total, squared, block_means, incidents = Moments(), Moments(), Moments(), Incidents()
     kept: list[_Part] = []
-    for _, group in groupby(work.parts(), key=lambda part: part.block):
+    for _, group in groupby(parts, key=lambda part: part.block):
         block = Moments()
         for part in group:
             block, squared = block + part.moments, squared + part.by_square_weight
@@ -137,6 +164,10 @@ def summarise(
         quantiles = work.exact(levels, usable)
     elif histograms:
         quantiles, bounds = np.where(usable, histograms.quantiles(), np.nan)
+    elif sieve:
+        sieved = [part.sieved for part in kept if part.sieved]
+        found = sieved_quantiles(sieve, sieved, int(total.weight), levels, usable, threads)
+        quantiles = _exact(list(work.parts()), levels, usable, threads) if found is None else found
     else:
         quantiles = _exact(kept, levels, usable, threads)
     if with_quantile_se:
@@ -149,6 +180,14 @@ def summarise(
     return Summary(
         mean, sd, se, quantiles.reshape(-1, *shape), shaped(bounds), shaped(quantile_se), incidents
     )
+
+
+def _sieve_pays(simulator: Simulator, members: Members, levels: Sequence[float], rows: int) -> bool:
+    """Given draws may be sorted, so their first members would misplace the sieve."""
+    large = members.size >= 10 * _SIEVE_PILOT and rows * members.size >= _WORTH_SIEVING
+    inner = len(levels) <= 5 and all(0.01 <= p <= 0.99 for p in levels)
+    local = simulator.settings.cluster is None and host().width >= LANES
+    return large and inner and local and members.design is not None
 
 
 def _solve(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.quantiles import quantiles_of
+from epiplume.analysis.quantiles import windows
 from epiplume.engine.reductions import tally
 from epiplume.model.evaluate import Array
 
@@ -27,10 +27,7 @@ class Histograms:
 
     def __init__(self, pilot: Array, levels: Sequence[float]) -> None:
         self.levels = p = np.array(levels)
-        reach = 5.5 * np.sqrt(p * (1 - p) / pilot.shape[1]) + 4 / pilot.shape[1]
-        ends = np.clip(np.concatenate([p - reach, p + reach]), 0, 1).tolist()
-        found = quantiles_of(np.nan_to_num(pilot, posinf=0, neginf=0), ends).T
-        self._low, self._high = found[:, : len(p)].copy(), found[:, len(p) :].copy()
+        self._low, self._high = windows(pilot, p)
         self._bins = int(np.clip(_HISTOGRAM_BYTES // (8 * self._low.size), 8, 2048))
         self._shape = (len(pilot), len(p) * (self._bins + 1) + 1)
         self._parts: dict[int, tuple[Array, Array]] = {}  # each thread adds to its own

@@ -1,11 +1,13 @@
 """Exact quantiles of each row over an ensemble."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from epiplume.engine import parallel
 from epiplume.engine.reductions import WORTH_COMPILING, order_statistics
+from epiplume.engine.sieve import Sieve, Sieved, ranked
 from epiplume.model.evaluate import Array
 
 _GROUP = 2**19  # values that are gathered at a time
@@ -22,6 +24,50 @@ def quantiles_of(
     pairs = order_statistics(rows, place.astype(int).tolist(), many or rows.size > WORTH_COMPILING)
     with np.errstate(all="ignore"):
         return np.transpose(pairs[..., 0] + (place % 1) * (pairs[..., 1] - pairs[..., 0]))
+
+
+def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
+    """[row, level]: the ends of a range of so many standard errors about each quantile."""
+    reach = errors * np.sqrt(p * (1 - p) / pilot.shape[1]) + 4 / pilot.shape[1]
+    ends = np.clip(np.concatenate([p - reach, p + reach]), 0, 1).tolist()
+    finite = pilot if np.isfinite(pilot).all() else np.nan_to_num(pilot, posinf=0, neginf=0)
+    found = quantiles_of(finite, ends, many=True).T
+    return found[:, : len(p)].copy(), found[:, len(p) :].copy()
+
+
+def make_sieve(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> Sieve:
+    """From the first chunks of an ensemble."""
+
+    def work(rows: slice) -> tuple[Array, Array]:
+        return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), 4.5)
+
+    groups = _slices(len(pilot[0]), _GROUP // sum(x.shape[1] for x in pilot))
+    return Sieve(*map(np.concatenate, zip(*parallel.in_order(work, groups, threads), strict=True)))
+
+
+def sieved_quantiles(
+    sieve: Sieve,
+    parts: Sequence[Sieved],
+    size: int,
+    levels: Sequence[float],
+    usable: Array,
+    threads: int,
+) -> Array | None:
+    """As `exact_quantiles` of `size` members, or None if any quantile fell outside its window."""
+    place = np.array(levels) * (size - 1)
+    ranks = place.astype(np.int64) - sum(part.dropped for part in parts)
+    ranks[usable == 0] = -1
+    groups = _slices(len(usable), len(usable) // (2 * threads))
+    pairs = np.concatenate(list(parallel.in_order(partial(ranked, parts, ranks), groups, threads)))
+    first, second = pairs[..., 0], pairs[..., 1]
+    if not ((first >= sieve.low) & (second <= sieve.high))[usable != 0].all():
+        return None
+    return np.transpose(first + (place % 1) * (second - first))
+
+
+def _slices(count: int, each: int) -> list[slice]:
+    each = max(1, each)
+    return [slice(start, start + each) for start in range(0, count, each)]
 
 
 def exact_quantiles(

@@ -9,7 +9,7 @@ from epiplume.engine.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Valu
 from epiplume.engine.jit import Native, compiled_once, host, new_module
 from epiplume.model.evaluate import Array
 
-_LANES = 8
+LANES = 8
 _SAMPLE = 16
 WORTH_COMPILING = 2_000_000  # values
 
@@ -21,7 +21,7 @@ def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
     15 times the cost. Without AVX-512 it is the faster, and for few values not `many`.
     """
     size = rows.shape[1]
-    if not many or host().width < _LANES or size < 4 * _SAMPLE:
+    if not many or host().width < LANES or size < 4 * _SAMPLE:
         pairs = np.minimum(np.add.outer(ranks, [0, 1]), size - 1)
         return np.partition(rows, pairs.ravel(), axis=1)[:, pairs]
     out = np.empty((len(rows), len(ranks), 2))
@@ -31,8 +31,8 @@ def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
         size=size,
         ranks=np.array(ranks, dtype=np.int64),
         n_ranks=len(ranks),
-        one=np.empty(size + _LANES),
-        other=np.empty(size + _LANES),
+        one=np.empty(size + LANES),
+        other=np.empty(size + LANES),
         out=out,
     )
     out[..., 1] = np.where(np.isinf(out[..., 1]), out[..., 0], out[..., 1])
@@ -41,7 +41,7 @@ def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
 
 @compiled_once
 def _selection() -> Native:
-    module = new_module(_LANES)
+    module = new_module(LANES)
     fn = module.function(
         "select",
         rows=PTR,
@@ -56,18 +56,19 @@ def _selection() -> Native:
     args = fn.args
     for row in fn.range(0, args["n_rows"]):
         for k in fn.range(0, args["n_ranks"]):
-            pair = _select(fn, args["rows"].at(row * args["size"]), args["ranks"].at(k).load(I64))
+            values, rank = args["rows"].at(row * args["size"]), args["ranks"].at(k).load(I64)
+            pair = select(fn, values, args["size"], rank)
             for j, value in enumerate(pair):
                 args["out"].at((row * args["n_ranks"] + k) * 2 + j).store(value)
     return Native(module)
 
 
-def _select(fn: Function, row: Value, wanted: Value) -> tuple[Value, Value]:
+def select(fn: Function, row: Value, length: Value, wanted: Value) -> tuple[Value, Value]:
     """Quickselect that copies only the side where the rank is expected, and redoes a wrong guess.
 
     Every second round at least drops the pivot, so it ends.
     """
-    source, size, rank = fn.variable(row), fn.variable(fn.args["size"]), fn.variable(wanted)
+    source, size, rank = fn.variable(row), fn.variable(length), fn.variable(wanted)
     above, retry = fn.variable(float("inf")), fn.variable(False, BOOL)
     target, spare = fn.variable(fn.args["one"]), fn.variable(fn.args["other"])
     with fn.loop():
@@ -89,19 +90,19 @@ def _select(fn: Function, row: Value, wanted: Value) -> tuple[Value, Value]:
             rank.set(rank.get() - not_more, higher)
             above.set(pivot, lower)
     least = fn.variable(fn.vector(above.get()))
-    for _, x in _vectors(fn, source.get(), size.get(), float("nan")):
+    for _, x in row_vectors(fn, source.get(), size.get(), float("nan")):
         least.set(fn.least(x, least.get()), x > pivot)
     return pivot, fn.select(rank.get() + 1 < not_more, pivot, least.get().reduce("fmin"))
 
 
-def _vectors(
+def row_vectors(
     fn: Function, row: Value, size: Value, padding: Operand
 ) -> Iterator[tuple[Value, Value]]:
     """A loop over a row: (position, vector). Its body is traced again for the last part."""
-    whole = size & -_LANES
-    for i in fn.range(0, whole, _LANES):
-        yield i, row.at(i).load(F64, _LANES)
-    yield whole, row.at(whole).load_where(fn.pack(range(_LANES), I64) < size - whole, padding)
+    whole = size & -LANES
+    for i in fn.range(0, whole, LANES):
+        yield i, row.at(i).load(F64, LANES)
+    yield whole, row.at(whole).load_where(fn.pack(range(LANES), I64) < size - whole, padding)
 
 
 def _pivot(fn: Function, source: Value, size: Value, rank: Value) -> Value:
@@ -121,14 +122,14 @@ def _split(
     """Copy the values on one side of the pivot; count them and those on the other side."""
     kept, others = fn.variable(0, I64), fn.variable(0, I64)
     limit, signs = fn.vector(pivot * sign), fn.vector(sign)
-    for _, x in _vectors(fn, source, size, float("nan")):
+    for _, x in row_vectors(fn, source, size, float("nan")):
         target.at(kept.get()).store(x.compress(mask := x * signs < limit))
         kept.set(kept.get() + mask.count())
         others.set(others.get() + (x * signs > limit).count())
     return kept.get(), others.get()
 
 
-def _row_arguments(rows: Array) -> dict[str, Any]:
+def row_arguments(rows: Array) -> dict[str, Any]:
     rows = rows if rows.strides[1] == 8 else np.ascontiguousarray(rows)
     return {
         "rows": rows,
@@ -138,25 +139,25 @@ def _row_arguments(rows: Array) -> dict[str, Any]:
     }
 
 
-_ROWS = {"rows": PTR, "n_rows": I64, "size": I64, "stride": I64}
+ROWS = {"rows": PTR, "n_rows": I64, "size": I64, "stride": I64}
 
 
 def offset_sums(rows: Array) -> Array:
     """[2, row]: the sums of the offsets from each row's first value, and of their squares."""
-    out = np.empty((len(rows), 2, _LANES))
-    _offset_sums()(**_row_arguments(rows), out=out)
+    out = np.empty((len(rows), 2, LANES))
+    _offset_sums()(**row_arguments(rows), out=out)
     return np.transpose(out.sum(axis=2))
 
 
 @compiled_once
 def _offset_sums() -> Native:
-    module = new_module(_LANES)
-    fn = module.function("sums", **_ROWS, out=PTR)
+    module = new_module(LANES)
+    fn = module.function("sums", **ROWS, out=PTR)
     for row in fn.range(0, fn.args["n_rows"]):
         values = fn.args["rows"].at(row * fn.args["stride"])
         anchor = fn.vector(values.load())
         first, second = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
-        for _, x in _vectors(fn, values, fn.args["size"], anchor):
+        for _, x in row_vectors(fn, values, fn.args["size"], anchor):
             first.set(first.get() + (offset := x - anchor))
             second.set(second.get() + offset * offset)
         out = Vectors(fn.args["out"])
@@ -176,25 +177,25 @@ def tally(
     with np.errstate(all="ignore"):
         scale = np.minimum(bins / (high - low), 1e300)
     _tally(low.shape[1])(
-        **_row_arguments(rows),
-        weights=np.concatenate([weights, np.zeros(_LANES)]),
+        **row_arguments(rows),
+        weights=np.concatenate([weights, np.zeros(LANES)]),
         low=np.ascontiguousarray(low),
         scale=np.ascontiguousarray(scale),
         bins=bins,
         counts=counts,
         extremes=extremes,
-        cells=np.empty(rows.shape[1] + 2 * _LANES),
-        amounts=np.empty(rows.shape[1] + 2 * _LANES),
+        cells=np.empty(rows.shape[1] + 2 * LANES),
+        amounts=np.empty(rows.shape[1] + 2 * LANES),
     )
 
 
 @compiled_once
 def _tally(windows: int) -> Native:
-    module = new_module(_LANES)
+    module = new_module(LANES)
     pointers = dict.fromkeys(
         ("weights", "low", "scale", "counts", "extremes", "cells", "amounts"), PTR
     )
-    fn = module.function("tally", **_ROWS, **pointers, bins=I64)
+    fn = module.function("tally", **ROWS, **pointers, bins=I64)
     for row in fn.range(0, fn.args["n_rows"]):
         _tally_row(fn, row, windows)
     return Native(module)
@@ -211,10 +212,10 @@ def _tally_row(fn: Function, row: Value, windows: int) -> None:
     between, queued = fn.vectors(windows + 1), fn.variable(0, I64)
     for k in range(windows + 1):
         between[k] = 0.0
-    for i, x in _vectors(fn, values, args["size"], values.load()):
+    for i, x in row_vectors(fn, values, args["size"], values.load()):
         least.set(fn.least(x, least.get()))
         greatest.set(fn.greatest(x, greatest.get()))
-        weight, cell = args["weights"].at(i).load(F64, _LANES), fn.vector(0.0)
+        weight, cell = args["weights"].at(i).load(F64, LANES), fn.vector(0.0)
         for k in range(windows):
             low, scale = (args[name].at(row * windows + k).load() for name in ("low", "scale"))
             place = fn.math("floor", fn.least((x - low) * scale, bins))
@@ -230,7 +231,7 @@ def _tally_row(fn: Function, row: Value, windows: int) -> None:
     for j in fn.range(0, queued.get()):
         _add(counts.at(args["cells"].at(j).load().to(I64)), args["amounts"].at(j).load())
     for k in range(windows + 1):
-        _add(counts.at((args["bins"] + 1) * k), sum(map(between[k].lane, range(_LANES))))
+        _add(counts.at((args["bins"] + 1) * k), sum(map(between[k].lane, range(LANES))))
     ends[0].store(least.get().reduce("fmin"))
     ends[1].store(greatest.get().reduce("fmax"))
 
