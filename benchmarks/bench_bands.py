@@ -81,7 +81,7 @@ def heyoka_solver(tolerance):
 
 
 def main():
-    forecast = partial(ep.forecast, "seir", samples=MEMBERS, rtol=RTOL, atol=ATOL, seed=1)
+    forecast = partial(ep.forecast, ep.load("seir"), samples=MEMBERS, rtol=RTOL, atol=ATOL, seed=1)
     result = forecast()
     inputs = np.array([result.draws[name] for name in ("beta", "sigma", "gamma")])
     checked = inputs[:, :256]

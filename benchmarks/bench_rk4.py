@@ -86,9 +86,8 @@ def fma_peak():
 
 
 def main():
-    forecast = partial(
-        ep.forecast, "obesity", solver="rk4", step=1, samples=MEMBERS, at=STEPS, seed=1
-    )
+    model = ep.load("obesity")
+    forecast = partial(ep.forecast, model, solver="rk4", step=1, samples=MEMBERS, at=STEPS, seed=1)
     result = forecast()
     d = result.draws
     rho, epsilon = d["rho1"] * d["rho2"] * d["p"], d["epsilon1"] * d["epsilon2"] * d["p"]
@@ -97,6 +96,7 @@ def main():
     size = fastest(lambda n: in_batches(with_jax, inputs[:, :32768], n), [64, 128, 256, 1024, 4096])
     for peer, run, target in (
         ("Numba `prange`", lambda: with_numba(inputs), 7),
+        ("JAX `jit`, one array", lambda: np.asarray(with_jax(inputs)), 8),
         (f"JAX `jit`, batches of {size}", lambda: in_batches(with_jax, inputs, size), 8),
     ):
         ours, theirs, found = race(forecast, run)

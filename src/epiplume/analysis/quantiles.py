@@ -21,7 +21,7 @@ def quantiles_of(
     if weights is not None:
         return np.asarray(np.quantile(rows, p, axis=1, weights=weights, method="inverted_cdf"))
     place = p * (size - 1)
-    pairs = order_statistics(rows, place.astype(int).tolist(), many or rows.size > WORTH_COMPILING)
+    pairs = order_statistics(rows, place.astype(int).tolist(), many)
     with np.errstate(all="ignore"):
         return np.transpose(pairs[..., 0] + (place % 1) * (pairs[..., 1] - pairs[..., 0]))
 

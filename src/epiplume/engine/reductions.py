@@ -12,16 +12,19 @@ from epiplume.model.evaluate import Array
 LANES = 8
 _SAMPLE = 16
 WORTH_COMPILING = 2_000_000  # values
+_selected = 0
 
 
 def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
     """[row, rank, 2]: the values at each rank and at the next. Rows must be free of NaN.
 
     NumPy's own selection writes with an instruction that AMD's AVX-512 processors emulate, at
-    15 times the cost. Without AVX-512 it is the faster, and for few values not `many`.
+    15 times the cost. Without AVX-512 it is the faster. Compiling pays for `many` values, or once
+    the calls so far add up to that many.
     """
-    size = rows.shape[1]
-    if not many or host().width < LANES or size < 4 * _SAMPLE:
+    global _selected
+    size, _selected = rows.shape[1], _selected + rows.size
+    if not (many or _selected > WORTH_COMPILING) or host().width < LANES or size < 4 * _SAMPLE:
         pairs = np.minimum(np.add.outer(ranks, [0, 1]), size - 1)
         return np.partition(rows, pairs.ravel(), axis=1)[:, pairs]
     out = np.empty((len(rows), len(ranks), 2))

@@ -45,7 +45,16 @@ class Input:
     def formula(self) -> Formulas:
         return Formulas([self.value or expr.ZERO])
 
+    @cached_property
+    def _fixed(self) -> Distribution | None:
+        """A law of plain numbers is set up once, not for each block of members."""
+        assert self.law is not None
+        return None if expr.names(*self.law.arguments.values()) else self._checked({})
+
     def distribution(self, values: Mapping[str, Any]) -> Distribution:
+        return self._fixed or self._checked(values)
+
+    def _checked(self, values: Mapping[str, Any]) -> Distribution:
         assert self.law is not None
         distribution = self.law.given(values)
         if fault := distribution.fault():
