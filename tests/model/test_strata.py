@@ -162,3 +162,22 @@ def test_stages_in_whole_numbers_with_events_and_in_r0():
         pytest.approx(0.5 / 0.14)
         == ep.stability("seir", set="init I = 0.001 stages 5", samples=2).R0
     )
+
+
+@pytest.mark.parametrize("solver", ["auto", "rk4", "rosenbrock", "gillespie"])
+@pytest.mark.parametrize("groups", [3, 8])
+def test_a_total_alone_is_the_sum_of_its_strata(solver, groups):
+    parsed = model(
+        f"time 0 to 5 ;; index g = 1..{groups} ;; k ~ uniform(0.1, 1) ;; init A[g] = 50 ;; "
+        "init B[g] = 0 ;; A[g] -> B[g] @ k * A[g] ;; A[1] -> @ A[1] ;; ends = B[1] + A[2]"
+    )
+
+    def paths(*names):
+        return (
+            ep.forecast(parsed, variables=names, solver=solver, samples=20, seed=1).paths().values
+        )
+
+    parts = paths("B[1]", *(f"A[{g + 1}]" for g in range(groups)))
+    totals = paths("A", "ends")
+    np.testing.assert_allclose(totals[:, 0], parts[:, 1:].sum(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(totals[:, 1], parts[:, 0] + parts[:, 2], rtol=1e-14)

@@ -1,11 +1,12 @@
 """The solver kernel: for each block of members, step to the end and write out the states."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from epiplume.engine.control import Adaptive, Control, Fixed, Step, Watchful
 from epiplume.engine.explicit import RungeKutta
-from epiplume.engine.frame import Frame, Status
-from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
+from epiplume.engine.frame import UNROLLED, Frame, Status
+from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
 from epiplume.engine.jit import Native, compiled_once, host, new_module
 from epiplume.engine.jumps import Jumps
 from epiplume.engine.solvers import SOLVERS
@@ -15,7 +16,7 @@ from epiplume.engine.system import System
 # Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
 ARGUMENTS = {
     "inputs": PTR,  # rows: hoisted constants, initial states, shift of the times, random key
-    "out": PTR,  # rows: each kept state at each output time
+    "out": PTR,  # rows: each sum at each output time
     "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last
     "members": I64,
     "stride": I64,
@@ -23,6 +24,8 @@ ARGUMENTS = {
     "n_times": I64,
     "kept": PTR,
     "n_kept": I64,
+    "sums": PTR,  # where each run of kept states starts that is written as one sum; then the end
+    "n_sums": I64,
     "saved": PTR,  # room for one block's states at every output time
     "work": PTR,
     "cancel": PTR,  # the kernel returns soon after this word is set
@@ -156,13 +159,19 @@ class _Block:
             fn.leave_if(~(lanes & (ahead <= slack)).any())
             frame.copy(self._saved(output), frame.y, lanes & (abs(ahead) <= slack))
 
+    def _wanted(self) -> Iterable[Index]:
+        """The states to interpolate: of a large model, only those that are written out."""
+        if self.frame.size <= UNROLLED:
+            return self.frame.each()
+        return (self.args["kept"].at(k).load(I64) for k in self.fn.range(0, self.args["n_kept"]))
+
     def _save_within(self, control: Control, step: Step) -> None:
         """Interpolate to the output times that this step passes."""
         frame, fn = self.frame, self.fn
         reach = fn.select(step.taken, step.end, float("-inf"))
         with fn.when((reach >= self._time(self._next.get())).any()):
             bends: list[Vectors] = []
-            for i in frame.each():
+            for i in self._wanted():
                 for k, bend in enumerate(control.stepper.bends(i, step.h)):
                     bends += [frame.vectors()] if k == len(bends) else []
                     bends[k][i] = bend
@@ -173,7 +182,7 @@ class _Block:
                 inside = (reach >= time) & (step.t < time)
                 left = control.stepper.remaining(fn.least((step.end - time) * per_step, 1.0))
                 gone, saved = 1.0 - left, self._saved(output)
-                for i in frame.each():
+                for i in self._wanted():
                     # From the far end, so that output on a step's end is that step's own value.
                     slope = frame.y[i] - frame.y1[i]
                     if bends:
@@ -186,10 +195,14 @@ class _Block:
     def write(self) -> None:
         frame, fn, args = self.frame, self.fn, self.args
         sound = frame.status.get().eq(0.0)
-        for k in fn.range(0, args["n_kept"]):
-            index = args["kept"].at(k).load(I64)
+        for k in fn.range(0, args["n_sums"]):
+            first, end = (args["sums"].at(k + j).load(I64) for j in (0, 1))
             for output in fn.range(0, args["n_times"]):
-                value = fn.select(sound, self._saved(output)[index], float("nan"))
+                saved = self._saved(output)
+                total = fn.variable(saved[args["kept"].at(first).load(I64)])
+                for j in fn.range(first + 1, end):
+                    total.set(total.get() + saved[args["kept"].at(j).load(I64)])
+                value = fn.select(sound, total.get(), float("nan"))
                 self._row("out", k * args["n_times"] + output).store(value)
         for row, variable in enumerate((frame.status, frame.t, frame.steps)):
             self._row("report", row).store(variable.get())

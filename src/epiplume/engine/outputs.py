@@ -22,8 +22,22 @@ def aligned(*shape: int) -> Array:
     return raw[skip : skip + size].reshape(shape)
 
 
+def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
+    """The roots that add up states which no other root needs, such as a total over strata."""
+    found = {}
+    for root in roots:
+        terms, item = [], root
+        while item.op == "add":
+            item, last = item.args
+            terms.append(last)
+        if terms and all(x.op == "sym" and x.value in states for x in (item, *terms)):
+            found[root] = [x.value for x in (item, *reversed(terms))]
+    needed = set(expr.names(*(root for root in roots if root not in found)))
+    return {root: names for root, names in found.items() if needed.isdisjoint(names)}
+
+
 class Outputs:
-    """`states` at `solver_times` are what the expressions need at `times`."""
+    """The `sums` of states, most of one state, at `solver_times` give the expressions at `times`."""
 
     def __init__(self, model: Model, expressions: Sequence[Node], times: Array) -> None:
         self._times = times
@@ -41,10 +55,15 @@ class Outputs:
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 
-        self._formulas = Formulas(expr.rewrite(model.resolve(expressions), rule))
+        roots = expr.rewrite(model.resolve(expressions), rule)
         known = {*model.states, *map(counter_of, self.counted)}
-        self.states = [name for name in expr.names(*self._formulas.roots) if name in known]
-        self._plain = self._formulas.roots == [symbol(name) for name in self.states]
+        totals = _totals(roots, known)
+        roots = [symbol(" + ".join(totals[x])) if x in totals else x for x in roots]
+        self._formulas = Formulas(roots)
+        terms = {x: [x] for x in known} | {" + ".join(x): x for x in totals.values()}
+        self._names = [name for name in expr.names(*self._formulas.roots) if name in terms]
+        self.sums = [terms[name] for name in self._names]
+        self._plain = self._formulas.roots == [symbol(name) for name in self._names]
         self.lagging = bool(self._lags)
         # The solver gives the initial state for any time before the start.
         earlier = {name: times - window for name, (_, window) in self._lags.items()}
@@ -54,10 +73,10 @@ class Outputs:
         self._now = slice(None) if same else np.searchsorted(self.solver_times, times)
 
     def __call__(self, states: Array, inputs: Mapping[str, Any]) -> Array:
-        """[expression, time, member] from [state, solver time, member]."""
+        """[expression, time, member] from [sum, solver time, member]."""
         if self._plain:
             return states[:, self._now]
-        paths = dict(zip(self.states, states, strict=True))
+        paths = dict(zip(self._names, states, strict=True))
         values = {**inputs, "t": self._times[:, None] + inputs.get(SHIFT, 0)}
         values.update({name: path[self._now] for name, path in paths.items()})
         values.update({name: paths[self._lags[name][0]][rows] for name, rows in self._rows.items()})

@@ -70,7 +70,8 @@ class Simulator:
         self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow)
         self.lagging = outputs.lagging  # whether an output looks back over a window
         position = {name: i for i, name in enumerate(self.lowered.states)}
-        self._kept = np.array([position[name] for name in outputs.states], dtype=np.int64)
+        self._kept = np.array([position[x] for row in outputs.sums for x in row], dtype=np.int64)
+        self._sums = np.cumsum([0, *map(len, outputs.sums)], dtype=np.int64)
         self._padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
         self._numbers = self._scalars(self.end)
         each = len(outputs.solver_times) * max(len(position), len(keep), 1)
@@ -79,7 +80,7 @@ class Simulator:
                 f"times by variables is {each:,}, past the limit of {MAX_VALUES:,}. "
                 "Report fewer times with --every or --at."
             )
-        each = len(outputs.solver_times) * max(len(self._kept), len(keep), 1)
+        each = len(outputs.solver_times) * max(len(outputs.sums), len(keep), 1)
         each += len(self.lowered.inputs.roots) + 2 * len(position)
         self.chunk = max(16, min(8192, _CHUNK_BYTES // (8 * each)) // 16 * 16)
 
@@ -159,16 +160,16 @@ class Simulator:
 
     def _solve(self, solver: str, inputs: Array, careful: bool) -> tuple[Array, Array]:
         size, members = self.lowered.system.size, inputs.shape[1]
-        n_times = len(self._outputs.solver_times)
+        rows, n_times = len(self._outputs.sums), len(self._outputs.solver_times)
         if not size or not members:
-            return np.empty((len(self._kept), n_times, members)), np.zeros((3 + 2 * size, members))
+            return np.empty((rows, n_times, members)), np.zeros((3 + 2 * size, members))
         kernel = compile_kernel(self.lowered.system, solver, self.settings.step is not None)
         lanes = kernel.run.lanes
         # An odd number of blocks keeps the rows from all falling on the same cache sets.
         stride = (-(-members // lanes) | 1) * lanes
         padded = aligned(len(inputs), stride)
         padded[:, :members], padded[:, members:] = inputs, inputs[:, -1:]
-        out, report = aligned(len(self._kept), n_times, stride), aligned(3 + 2 * size, stride)
+        out, report = aligned(rows, n_times, stride), aligned(3 + 2 * size, stride)
         kernel.run(
             inputs=padded,
             out=out,
@@ -179,6 +180,8 @@ class Simulator:
             n_times=n_times,
             kept=self._kept,
             n_kept=len(self._kept),
+            sums=self._sums,
+            n_sums=rows,
             saved=aligned(n_times, size, lanes),
             work=aligned(kernel.work, lanes),
             cancel=parallel.cancel_flag(),
