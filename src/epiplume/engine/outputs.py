@@ -37,7 +37,7 @@ def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
 
 
 class Outputs:
-    """The `sums` of states, most of one state, at `solver_times` give the expressions at `times`."""
+    """The solver gives `sums` of states at `solver_times`, for the expressions at `times`."""
 
     def __init__(self, model: Model, expressions: Sequence[Node], times: Array) -> None:
         self._times = times
