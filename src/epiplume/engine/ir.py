@@ -96,8 +96,11 @@ class Value:
 
     def bits(self) -> Value:
         """A float's bits as an integer, or the other way round."""
-        kind = I64 if self.kind == F64 else F64
-        return self.fn.emit(f"bitcast {self} to {_type(kind, self.lanes)}", kind, self.lanes)
+        return self.cast(I64 if self.kind == F64 else F64, self.lanes)
+
+    def cast(self, kind: str, lanes: int) -> Value:
+        """The same bits, read as another type."""
+        return self.fn.emit(f"bitcast {self} to {_type(kind, lanes)}", kind, lanes)
 
     def finite(self) -> Value:
         result: Value = abs(self) < float("inf")
@@ -110,19 +113,21 @@ class Value:
     def any(self) -> Value:
         return self.reduce("or")
 
+    def flags(self) -> Value:
+        """An integer with a bit set for each lane that is true."""
+        return self.cast(f"i{self.lanes}", 0).to(I64)
+
     def count(self) -> Value:
         """How many lanes are true."""
-        kind = f"i{self.lanes}"
-        packed = self.fn.emit(f"bitcast {self} to {kind}", kind, 0)
-        return self.fn.call(f"llvm.ctpop.{kind}", kind, 0, packed).to(I64)
+        return self.fn.math("ctpop", self.flags())
 
     def lane(self, index: Operand) -> Value:
         return self.fn.emit(f"extractelement {self}, {self.fn.lift(index, I64)}", self.kind, 0)
 
-    def compress(self, mask: Value) -> Value:
-        """The lanes in `mask`, moved to the front."""
-        name = f"llvm.experimental.vector.compress.{self.suffix}"
-        return self.fn.call(name, F64, self.lanes, self, mask, self.fn.vector(0.0))
+    def part(self, start: int, lanes: int) -> Value:
+        order = ", ".join(f"i32 {start + i}" for i in range(lanes))
+        instruction = f"shufflevector {self}, {self.type} poison, <{lanes} x i32> <{order}>"
+        return self.fn.emit(instruction, self.kind, lanes)
 
     # Pointers. An offset counts 8-byte words.
 
@@ -308,8 +313,8 @@ class Function:
         """On the stack; in registers, if every index is a Python number."""
         return Vectors(self.reserve(f"[{max(1, length)} x {_type(F64, self.lanes)}]"))
 
-    def table(self, numbers: Sequence[float]) -> Value:
-        return Value(self, self.module.table(tuple(numbers)), PTR, 0)
+    def table(self, numbers: Sequence[float], kind: str = F64) -> Value:
+        return Value(self, self.module.table(tuple(numbers), kind), PTR, 0)
 
     # Control flow
 
@@ -367,7 +372,7 @@ class Module:
         self.lanes, self.x86 = lanes, x86
         self.functions: dict[str, Function] = {}
         self._declared: dict[str, str] = {}
-        self._tables: dict[tuple[float, ...], str] = {}
+        self._tables: dict[tuple[tuple[float, ...], str], str] = {}
 
     def function(self, name: str, **arguments: str | tuple[str, int]) -> Function:
         forms = {key: (f, 0) if isinstance(f, str) else f for key, f in arguments.items()}
@@ -379,16 +384,16 @@ class Module:
             types = ", ".join(arg.type for arg in args)
             self._declared[name] = f"declare {result} @{name}({types})"
 
-    def table(self, numbers: tuple[float, ...]) -> str:
-        return self._tables.setdefault(numbers, f"@table{len(self._tables)}")
+    def table(self, numbers: tuple[float, ...], kind: str) -> str:
+        return self._tables.setdefault((numbers, kind), f"@table{len(self._tables)}")
 
     def text(self) -> str:
         # Without these, LLVM splits 512-bit vectors in two on most Intel processors.
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"' if self.x86 else ""
         tables = [
-            f"{name} = private constant [{len(numbers)} x double] "
-            f"[{', '.join('double ' + _literal(x, F64) for x in numbers)}]"
-            for numbers, name in self._tables.items()
+            f"{name} = private constant [{len(numbers)} x {kind}] "
+            f"[{', '.join(f'{kind} {_literal(x, kind)}' for x in numbers)}]"
+            for (numbers, kind), name in self._tables.items()
         ]
         functions = [fn.text(wide) for fn in self.functions.values()]
         return "\n".join([*tables, *self._declared.values(), *functions])

@@ -28,11 +28,13 @@ class Host:
     def x86(self) -> bool:
         return self.triple.startswith("x86_64")
 
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
     @property
     def width(self) -> int:
         """Floats in one vector register."""
-        features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        return 8 if self.has("avx512f") else 4 if self.has("avx") else 2
 
 
 @cache

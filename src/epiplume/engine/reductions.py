@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplume.engine.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Value, Vectors
 from epiplume.engine.jit import Native, compiled_once, host, new_module
+from epiplume.engine.packing import store_packed
 from epiplume.model.evaluate import Array
 
 LANES = 8
@@ -126,7 +127,7 @@ def _split(
     kept, others = fn.variable(0, I64), fn.variable(0, I64)
     limit, signs = fn.vector(pivot * sign), fn.vector(sign)
     for _, x in row_vectors(fn, source, size, float("nan")):
-        target.at(kept.get()).store(x.compress(mask := x * signs < limit))
+        store_packed(target.at(kept.get()), x, mask := x * signs < limit)
         kept.set(kept.get() + mask.count())
         others.set(others.get() + (x * signs > limit).count())
     return kept.get(), others.get()
@@ -228,8 +229,8 @@ def _tally_row(fn: Function, row: Value, windows: int) -> None:
             here = cell.eq((bins + 1.0) * k)
             between.set(k, between[k] + weight, here)
             inside &= ~here
-        args["cells"].at(queued.get()).store(cell.compress(inside))
-        args["amounts"].at(queued.get()).store(weight.compress(inside))
+        store_packed(args["cells"].at(queued.get()), cell, inside)
+        store_packed(args["amounts"].at(queued.get()), weight, inside)
         queued.set(queued.get() + inside.count())
     for j in fn.range(0, queued.get()):
         _add(counts.at(args["cells"].at(j).load().to(I64)), args["amounts"].at(j).load())

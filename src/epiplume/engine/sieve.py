@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from epiplume.engine.ir import BOOL, I64, PTR, Function, Value
 from epiplume.engine.jit import Native, compiled_once, new_module
+from epiplume.engine.packing import store_packed
 from epiplume.engine.reductions import LANES, ROWS, row_arguments, row_vectors, select
 from epiplume.model.evaluate import Array
 
@@ -84,7 +85,7 @@ def _sieve(windows: int) -> Native:
             inside = fn.vector(False, BOOL)
             for least, greatest in zip(low, high, strict=True):
                 inside |= (x >= least) & (x <= greatest)
-            args["values"].at(kept.get()).store(x.compress(inside))
+            store_packed(args["values"].at(kept.get()), x, inside)
             kept.set(kept.get() + inside.count())
             for count, least in zip(dropped, low, strict=True):
                 count.set(count.get() + ((x < least) & ~inside).count())
