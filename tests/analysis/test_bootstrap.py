@@ -94,3 +94,21 @@ def test_prediction_bands_cover_new_points():
         inside.append(np.mean((band["q0.025"] <= new) & (new <= band["q0.975"])))
     print("coverage of new points:", np.mean(inside))
     assert np.mean(inside) == pytest.approx(0.95, abs=0.02)
+
+
+def test_refits_at_and_near_the_poisson_limit_are_those_of_the_simplex():
+    outbreak = model(
+        "time 0 to 56 every 7 ;; beta ~ uniform(0.1, 1) ;; d ~ exponential(mean = 0.1) ;; "
+        "init I ~ loguniform(1, 100) ;; init S = 40000 - I ;; I -> @ 0.2 * I ;; "
+        "infection: S -> I @ beta * S * I / 40000 ;; "
+        "observe y ~ negbin(mean = 0.3 * incidence(infection), size = 1 / d)"
+    )
+    data = {"t": [7, 14, 21, 28, 42, 49, 56], "y": [11, 15, 32, 94, 228, 261, 532]}
+    scored, simplex = (
+        ep.bootstrap(outbreak, data=data, samples=400, seed=1, optimizer=name).draws["d"]
+        for name in optimisers.OPTIMISERS
+    )
+    assert 0.05 < np.mean(scored == 0) < 0.5
+    # Refits stop within 1e-4 of the best log-likelihood, or 1.4% of a standard error.
+    assert np.mean(abs(scored - simplex) < 1e-3) > 0.98  # a few have a second optimum at 0
+    assert scored.max() < 1

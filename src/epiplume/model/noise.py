@@ -60,20 +60,29 @@ def _log_moments(mean: Any, sd: Any) -> tuple[Any, Any]:
     return np.log(mean) - variance / 2, np.sqrt(variance)
 
 
-def _size(size: Any) -> Any:
-    # `size = 1 / dispersion` is infinite at the Poisson limit, where a fit often ends.
-    return np.minimum(_positive(size), 1e15)
+def _dispersion(size: Any) -> Any:
+    # A fit often ends at the Poisson limit. The likelihood is smooth there in 1 / size alone.
+    return np.maximum(1 / _positive(size), 1e-15)
 
 
-def _negbin(y: Any, mean: Any, size: Any) -> Any:
-    # betaln keeps its precision when size is huge, where a difference of gammaln does not.
-    ways = -_special().betaln(size, y + 1) - np.log(size + y)
-    return ways - size * np.log1p(mean / size) - y * np.log1p(size / mean)
+def _stirling_error(x: Any) -> Any:
+    return (1 / 12 - (1 / 360 - 1 / 1260 / (x * x)) / (x * x)) / x
 
 
-def _negbin_information(mean: Any, size: Any) -> tuple[Any, Any]:
-    # That of size has no closed form. This one, from the variance, serves to steer a search.
-    return 1 / (mean + mean**2 / size), 0.5 * (mean / (size * (size + mean))) ** 2
+def _negbin(y: Any, mean: Any, dispersion: Any) -> Any:
+    gammaln, size = _special().gammaln, 1 / dispersion
+    # For a large size, the difference of two gammaln is lost to rounding. Stirling's is not.
+    small = gammaln(y + size) - gammaln(size) + y * np.log(dispersion)
+    large = (y + size - 0.5) * np.log1p(y * dispersion) - y
+    large += _stirling_error(y + size) - _stirling_error(size)
+    ways = np.where(size < 30, small, large) - gammaln(y + 1)
+    return ways + y * np.log(mean) - (y + size) * np.log1p(mean * dispersion)
+
+
+def _negbin_information(mean: Any, dispersion: Any) -> tuple[Any, Any]:
+    # That of the dispersion has no closed form. This one, from the variance, steers a search.
+    excess = 1 + mean * dispersion
+    return 1 / (mean * excess), 0.5 * (mean / excess) ** 2
 
 
 def _binomial(y: Any, n: Any, p: Any) -> Any:
@@ -118,11 +127,11 @@ NOISES = {
         accepts=_is_count,
     ),
     "negbin": Noise(
-        {("mean", "size"): lambda mean, size: (_floored(mean), _size(size))},
-        mean=lambda mean, size: mean,
-        variance=lambda mean, size: mean + mean**2 / size,
+        {("mean", "size"): lambda mean, size: (_floored(mean), _dispersion(size))},
+        mean=lambda mean, d: mean,
+        variance=lambda mean, d: mean + mean**2 * d,
         log_likelihood=_negbin,
-        draw=lambda rng, mean, size: rng.poisson(np.minimum(rng.gamma(size, mean / size), 1e18)),
+        draw=lambda rng, mean, d: rng.poisson(np.minimum(rng.gamma(1 / d, mean * d), 1e18)),
         information=_negbin_information,
         takes="whole numbers from 0 up",
         accepts=_is_count,

@@ -56,12 +56,13 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         g, h = slope[active], curvature[active]
         held = ((x <= part.low) & (g.T >= 0)) | ((x >= part.high) & (g.T <= 0))
         step, gain = _damped_step(g, h, held.T, damping[active])
+        settled = (gain < tolerance) & (damping[active] < 1)
         # Once no step, however short, is any better, what is left is the solver's noise.
-        done = ((gain < tolerance) & (damping[active] < 1)) | (damping[active] > 1e8)
+        done = settled | (damping[active] > 1e8)
         converged[active[done]] = True
         trial = np.clip(x + step.T, part.low, part.high)
         # A last step of a small fraction of a standard error needs no trying.
-        safe = done & ((step**2 * np.einsum("mii->mi", h)).sum(axis=1) < 0.01)
+        safe = settled & ((step**2 * np.einsum("mii->mi", h)).sum(axis=1) < 0.01)
         safe &= not objective.stiffness  # unless there is a wall to step through
         points[:, active[safe]], trial = trial[:, safe], trial[:, ~done]
         active, g, h, moved = active[~done], g[~done], h[~done], (trial - x[:, ~done]).T
