@@ -26,12 +26,9 @@ def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
     """The roots that add up states which no other root needs, such as a total over strata."""
     found = {}
     for root in roots:
-        terms, item = [], root
-        while item.op == "add":
-            item, last = item.args
-            terms.append(last)
-        if terms and all(x.op == "sym" and x.value in states for x in (item, *terms)):
-            found[root] = [x.value for x in (item, *reversed(terms))]
+        terms = expr.summands(root)
+        if len(terms) > 1 and all(x.op == "sym" and x.value in states for x in terms):
+            found[root] = [x.value for x in terms]
     needed = set(expr.names(*(root for root in roots if root not in found)))
     return {root: names for root, names in found.items() if needed.isdisjoint(names)}
 

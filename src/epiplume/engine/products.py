@@ -62,12 +62,8 @@ def find_products(roots: Iterable[Node]) -> dict[Node, Product]:
 
 
 def _weights(item: Node) -> dict[Node, float]:
-    terms = []
-    while item.op == "add":
-        item, last = item.args
-        terms.append(last)
     weights: dict[Node, float] = {}
-    for term in (item, *reversed(terms)):
+    for term in expr.summands(item):
         scaled = term.op == "mul" and term.args[0].op == "num"
         weight, rest = (term.args[0].value, term.args[1]) if scaled else (1.0, term)
         weights[rest] = weights.get(rest, 0.0) + weight

@@ -130,6 +130,15 @@ def total(terms: Iterable[Node]) -> Node:
     return result
 
 
+def summands(item: Node) -> list[Node]:
+    """The terms that `total` added up. Those in brackets on the right stay whole."""
+    terms = []
+    while item.op == "add":
+        item, last = item.args
+        terms.append(last)
+    return [item, *reversed(terms)]
+
+
 def walk(roots: Iterable[Node], needs: Mapping[Node, Sequence[Node]] | None = None) -> list[Node]:
     """Every node under `roots`, once, after its arguments, or after what it `needs` instead."""
     done: dict[Node, None] = {}
