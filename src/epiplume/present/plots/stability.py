@@ -58,7 +58,7 @@ def _flow(result: Stability, axes: Axes, across: str, up: str) -> None:
     rest = [i for i in range(len(field.states)) if i not in pair]
     used = set(expr.names(*(field.rates[i] for i in pair))) & {field.states[i] for i in rest}
     fixed = field.spaces[1]
-    if used and np.linalg.matrix_rank(fixed[:, rest]) < len(rest):
+    if used and (not len(fixed) or np.linalg.matrix_rank(fixed[:, rest]) < len(rest)):
         return
     limits = axes.get_xlim(), axes.get_ylim()
     data = axes.dataLim.min
