@@ -127,6 +127,8 @@ def test_one_number_settles_the_mark_for_its_column(read):
         ("day,cases\n", "no data"),
         ("1,2\n3,4\n", "no row of column names"),
         ("day,cases\n1,2\n2,<5\n", "d.csv:3: `<5`"),
+        ("day,cases\n1,2\n#REF!,3\n3,4\n", "d.csv:3: `#REF!`"),
+        ("cases,day\n1,2\n#DIV/0!,3\n3,4\n", "d.csv:3: `#DIV/0!`"),
         ("day,cases\n1,2\n2,inf\n", "d.csv:3: `inf`"),
         ("day,cases\n1,2\n2,1,234\n3,4\n", "d.csv:3: 3 cells"),
         ("day;cases\n1;0.5\n2;0,5\n", "d.csv:3: `0,5`"),

@@ -28,6 +28,8 @@ Row = tuple[int, list[Cell]]  # with its line number
 Source = Any  # a path, a DataFrame or a mapping of columns
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+# A spreadsheet's error value, in any language, or a column named #: such a row is no comment.
+_CELL_WITH_HASH = re.compile(r"#(N/[AD]|(NV|#*|[^\sa-z,;]+[!?])([,;\t])|[^\sa-z]+[!?]\s*$)")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -184,8 +186,8 @@ def _from_text(text: str, source: str) -> Grid:
 
 
 def _is_comment(line: str) -> bool:
-    start = line.lstrip()[:5]
-    return start.startswith(("#", "//", "% ")) and not re.match(r"#(N/A|[,;\t])", start)
+    start = line.lstrip()[:20]
+    return start.startswith(("#", "//", "% ")) and not _CELL_WITH_HASH.match(start)
 
 
 def _split(lines: list[str], separator: str, source: str) -> Iterator[Row]:
