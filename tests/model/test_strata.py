@@ -100,6 +100,11 @@ def test_strata_in_every_kind_of_line():
         "1,2,3\n4,5,6\n7,8,9\n",
         ";old;child;adult\nadult;6;4;5\nchild;3;1;2\nold;9;7;8\n",
         "a b c\n0-9 1 2 3\n10-64 4 5 6\n65+ 7 8 9\n",
+        "age,child,adult,old\nchild,1,2,3\nadult,4,5,6\nold,7,8,9\nTotal,12,15,18\nSource: us\n",
+        "a,b,c,Total\n1,2,3,6\n4,5,6,15\n7,8,9,24\n",
+        "old,age,note,child,adult\n9,old,x,7,8\n3,child,y,1,2\n6,adult,z,4,5\n",
+        "age,0,10,65\n0,1,2,3\n10,4,5,6\n65,7,8,9\n",
+        ",0,1,2\n0,1,2,3\n1,4,5,6\n2,7,8,9\n",
     ],
 )
 def test_matrices_with_and_without_headings(folder, content):
@@ -108,6 +113,23 @@ def test_matrices_with_and_without_headings(folder, content):
         AGES + 'C[age, age] = read("c.csv") ;; y[age] = sum(C[age, j] * 10^j for j in age)'
     )
     assert ep.solve(parsed).to_pandas().iloc[0, 1:].tolist() == [3210, 6540, 9870]
+
+
+@pytest.mark.parametrize(
+    ("left", "content", "message"),
+    [
+        ("C[age, age]", "age,a,b,c\nw,1,2,3\nx,4,5,6\ny,7,8,9\nz,1,1,1\n", "4 rows of numbers"),
+        ("C[age, age]", "5,2,3,1\n4,5,6,1\n7,8,9,1\n", "3 columns of numbers"),
+        ("C[age, age]", "1,2,3\n4,,6\n7,8,9\n", "c.csv:2: a value is missing"),
+        ("N[age]", "baby,5\nchild,1\nadult,2\nold,3\n", "4 rows of numbers"),
+        ("N[age]", "people,share\n200,0.2\n700,0.7\n100,0.1\n", "Name the one to read"),
+        ("N[age]", "Total,6\n", "3 rows of numbers"),
+    ],
+)
+def test_a_table_of_the_wrong_shape_is_refused(folder, left, content, message):
+    (folder / "c.csv").write_text(content)
+    with pytest.raises(ep.InputError, match=message):
+        model(f'{AGES}{left} = read("c.csv") ;; y = t')
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,14 +12,12 @@ from epiplume.data import layouts
 from epiplume.data.grids import Source, is_value
 from epiplume.data.numbers import is_missing
 from epiplume.data.options import Reading, pairs
-from epiplume.data.sheet import Sheet, read_sheet, text_of
+from epiplume.data.sheet import SUMMARY, Sheet, read_sheet, text_of
 from epiplume.data.times import TIME_NAMES, find_time_column, read_times
 from epiplume.errors import InputError, listing, unknown
 from epiplume.model.clock import Clock
 from epiplume.model.evaluate import Array
 from epiplume.remarks import note, plural, warn
-
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|summe|gesamt|all)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,7 @@ def _rows_of_data(sheet: Sheet, time: int, columns: list[int]) -> Sheet:
         if is_value(cells[time]):
             rows.append((line, cells))
         elif not any(is_value(cells[j]) for j in columns) or any(
-            _SUMMARY.match(text_of(cell)) for cell in (cells[time], cells[0])
+            SUMMARY.match(text_of(cell)) for cell in (cells[time], cells[0])
         ):
             skipped.append(line)
         else:

@@ -18,6 +18,7 @@ from epiplume.errors import InputError, closest, listing
 from epiplume.model.evaluate import Array
 from epiplume.remarks import note, warn
 
+SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|summe|gesamt|all)", re.IGNORECASE)
 _HEADER_WITHIN = 100  # rows
 
 

@@ -106,7 +106,8 @@ class Elements:
                 try:
                     self._tables[key] = self._read(part.value[0], (*part.value, None)[1], labels)
                 except InputError as error:
-                    mend = "The file is looked for beside the model."
+                    unread = str(error).startswith("cannot read")
+                    mend = "The file is looked for beside the model." if unread else ""
                     raise line.error(str(error), mend, line.text.find("read"), 4) from None
             return number(self._tables[key][tuple(at)])
         for known, k in zip(labels, at, strict=True):

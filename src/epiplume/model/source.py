@@ -33,7 +33,7 @@ class Line:
         shown = "".join(c if c.isprintable() else " " for c in self.text[skip : skip + _SHOWN])
         caret = " " * (column - skip) + "^" * max(1, min(width, _SHOWN - column + skip))
         place = f"{self.source}:{self.number}" if self.number else self.source
-        return ModelError(f"{place}: {cause}\n    {shown.rstrip()}\n    {caret}\n  {mend}")
+        return ModelError(f"{place}: {cause}\n    {shown.rstrip()}\n    {caret}\n  {mend}".rstrip())
 
 
 @dataclass(frozen=True)
