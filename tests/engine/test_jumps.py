@@ -106,6 +106,20 @@ def test_what_cannot_be_counted_is_refused(solver):
         ep.forecast("alcohol", solver=solver)
 
 
+@pytest.mark.parametrize("solver", ["gillespie", "tau-leap", "master"])
+def test_counts_stay_whole_through_rounding_errors_and_events(solver):
+    def at_the_end(event):
+        text = f"time 0 to 2 ;; init X = 0.07 * 100 ;; init k = 0 ;; X -> @ 0 * k ;; at 1: {event}"
+        return ep.forecast(model(text), solver=solver, at=2, variables="X").to_pandas()["q0.5"][0]
+
+    assert 0.07 * 100 != 7
+    assert at_the_end("X = X / 25 * 25") == 7
+    assert at_the_end("X = round(X / 2)") == 4
+    for event in ("X = X / 2", "X = X - 8"):
+        with pytest.raises(ep.ComputationError, match="fraction or a negative|paths .* fail"):
+            at_the_end(event)
+
+
 def test_a_negative_rate_names_its_line():
     with pytest.raises(ep.ComputationError, match="negative.*line 3"):
         ep.solve(model("time 0 to 9 ;; init X = 20 ;; -> X @ X * (1 - X / 10)"), solver="gillespie")

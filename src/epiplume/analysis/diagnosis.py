@@ -40,6 +40,13 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
             f"the run needs more than {run.steps[0]:,.0f} events or leaps. For large numbers use "
             "--solver tau-leap, or raise --max-steps."
         )
+    if status == Status.NOT_WHOLE:
+        return (
+            "an event or a scenario leaves a fraction or a negative number of individuals. "
+            "Move a whole number, such as round(0.3 * S) or min(500, S)."
+            + " A compartment with stages can only be raised or emptied."
+            * bool(model.hidden)
+        )
     if status == Status.NEGATIVE_RATE:
         rates = Formulas(model.in_states(flow.rate for flow in model.flows))(values)
         line = model.flows[int(np.argmin(rates))].line

@@ -10,6 +10,8 @@ from epiplume.engine.trace import Routine
 # Up to this many states, loops over them are unrolled and the states live in registers.
 UNROLLED = 12
 _ON_STACK = 64
+# A count this near a whole number is that number: in floats, 0.7 * 90000 is not 63000.
+ROUNDING = 1e-6
 
 
 class Status(IntEnum):
@@ -20,6 +22,7 @@ class Status(IntEnum):
     STIFF = 4  # handed on to the stiff solver; no member ends with this
     NO_CONVERGENCE = 5
     NEGATIVE_RATE = 6
+    NOT_WHOLE = 7
 
 
 class Frame:

@@ -129,7 +129,7 @@ class _Block:
 
     def _begin(self, control: Control, lanes: Value) -> None:
         frame = self.frame
-        self._stretches.begin(lanes)
+        self._stretches.begin(lanes, counting=isinstance(control.stepper, Jumps))
         frame.rates(frame.t.get(), frame.y, frame.f1)
         frame.copy(frame.f, frame.f1, lanes)
         going_on = lanes & (frame.t.get() < self.args["end"])

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from epiplume.engine import parallel
 from epiplume.engine.jumps import possible_rate
 from epiplume.engine.simulate import Simulator
-from epiplume.engine.solvers import check_flows, choose_settings
+from epiplume.engine.solvers import check_flows, choose_settings, snapped
 from epiplume.errors import ComputationError, InputError
 from epiplume.model import expr
 from epiplume.model.draws import Draws
@@ -59,7 +59,7 @@ class _Chain:
         numbers = lowered.inputs(model.nominal)
         self._constants, self._first = (
             numbers[: self._system.hoisted],
-            np.array(numbers[self._system.hoisted :]),
+            snapped(np.array(numbers[self._system.hoisted :])),
         )
         self._rates = self._formulas([possible_rate(flow) for flow in self._system.transfers])
         self._forced = lowered.forced
@@ -108,7 +108,7 @@ class _Chain:
         moved[[i for i, _ in jump.changes]] = self._at(
             self._formulas([x for _, x in jump.changes]), when, states
         )
-        return when, moved
+        return when, snapped(moved)
 
     def _explore(self, scouts: Array) -> Array:
         """[state, count]: all within a box that reaches well beyond what sample paths do."""
@@ -175,7 +175,7 @@ class _Chain:
                 if (t < when <= stop) or when == stop == self._start:
                     if chances[(moved % 1 != 0).any(axis=0)].any():
                         raise InputError(
-                            "an event gives a state that is no whole number: use floor"
+                            "an event gives a state that is no whole number: use round"
                         )
                     chances = self._to(moved) @ chances
             t = stop

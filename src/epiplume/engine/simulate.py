@@ -14,7 +14,7 @@ from epiplume.engine.control import LOOKAHEAD
 from epiplume.engine.frame import Status
 from epiplume.engine.kernel import compile_kernel
 from epiplume.engine.outputs import SHIFT, Outputs, aligned
-from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings, check_whole
+from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
 from epiplume.engine.system import lower
 from epiplume.errors import InputError
 from epiplume.model.draws import KEY, Draws
@@ -141,7 +141,7 @@ class Simulator:
         for row, value in zip(inputs, given, strict=True):
             row[:] = value
         if self.settings.random:
-            check_whole(self.model, inputs[self.lowered.system.hoisted :])
+            make_whole(self.model, inputs[self.lowered.system.hoisted :])
         states, report = self._solve(self.settings.solver, inputs, careful)
         stiff = np.zeros(len(draws))
         if self.settings.solver == "auto":

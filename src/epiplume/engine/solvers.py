@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypedDict
 
+import numpy as np
+
 from epiplume.engine import tableaus
 from epiplume.engine.cluster import Cluster, connect
 from epiplume.engine.explicit import Central, RungeKutta, Stepper
-from epiplume.engine.frame import Frame
+from epiplume.engine.frame import ROUNDING, Frame
 from epiplume.engine.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.jumps import Gillespie, TauLeap
 from epiplume.engine.parallel import count_threads
@@ -168,12 +170,19 @@ def check_flows(model: Model, solver: str) -> None:
             )
 
 
-def check_whole(model: Model, starts: Array) -> None:
-    """`starts` is [state, member]."""
+def snapped(counts: Array) -> Array:
+    nearest = np.rint(counts) + 0.0
+    return np.where(abs(counts - nearest) <= ROUNDING, nearest, counts)
+
+
+def make_whole(model: Model, starts: Array) -> None:
+    """Take the rounding errors out of `starts`, [state, member], and refuse fractions."""
     for state, values in zip(model.states, starts, strict=False):
-        wrong = values[(values % 1 != 0) | (values < 0) | (values > 2**53)]
-        if len(wrong) and model.terms[state]:
+        if not model.terms[state]:
+            continue
+        values[:] = snapped(values)
+        if len(wrong := values[(values % 1 != 0) | (values < 0) | (values > 2**53)]):
             raise model.inputs[start_of(state)].line.error(
                 f"`{state}` starts at {wrong[0]:.15g}, but this solver counts whole individuals",
-                "Give a whole number from 0 up, or use floor(...) or `~ integers(low, high)`.",
+                "Give a whole number from 0 up, or use round(...) or `~ integers(low, high)`.",
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from epiplume.engine.frame import Frame, Status
+from epiplume.engine.frame import ROUNDING, Frame, Status
 from epiplume.engine.ir import BOOL, Value, Vectors
 from epiplume.engine.trace import Routine
 from epiplume.model.expr import Node
@@ -24,12 +24,13 @@ class Stretches:
         result: Value = scale * 1e-12
         return result
 
-    def begin(self, lanes: Value) -> None:
+    def begin(self, lanes: Value, counting: bool) -> None:
+        """With `counting`, events must leave whole individuals in the states that flows change."""
         frame, fn, switches = self.frame, self.fn, self.system.switches
         t, end = frame.t.get(), fn.vector(frame.args["end"])
         if self.system.switching:
             after = t + self.slack()
-            end = fn.least(self._jump(lanes, after), end)
+            end = fn.least(self._jump(lanes, after, counting), end)
             end = fn.least(self._values([switches.next_time], after)[0], end)
             if switches.searched:
                 end = self._search(lanes, after, end)
@@ -45,23 +46,31 @@ class Stretches:
         Routine(self.fn, expressions)(t, self.frame.y, self.frame.constants, out)
         return out
 
-    def _jump(self, lanes: Value, after: Value) -> Value:
+    def _jump(self, lanes: Value, after: Value, counting: bool) -> Value:
         """Apply the events due now, in the order of the file. Returns the time of the next."""
         frame, fn = self.frame, self.fn
         times = self._values([jump.time for jump in self.system.jumps], after)
         following = fn.vector(float("inf"))
+        counts = {i for flow in self.system.transfers for i, _ in flow.changes if counting}
         for k, jump in enumerate(self.system.jumps):
             frame.stop(lanes & times[k].ne(times[k]), Status.NOT_FINITE)
             due = lanes & (times[k] > self._handled.get()) & (times[k] <= after)
             with fn.when(due.any()):
                 new = self._values([value for _, value in jump.changes], frame.t.get())
-                for position in range(len(jump.changes)):
+                for position, (index, _) in enumerate(jump.changes):
                     frame.stop(due & ~new[position].finite(), Status.NOT_FINITE)
+                    if index in counts:
+                        new[position] = self._whole(new[position], due)
                 for position, (index, _) in enumerate(jump.changes):
                     frame.y.set(index, new[position], due & frame.running.get())
             following = fn.select(times[k] > after, fn.least(times[k], following), following)
         self._handled.set(after, lanes)
         return following
+
+    def _whole(self, x: Value, lanes: Value) -> Value:
+        nearest = self.fn.math("floor", x + 0.5)
+        self.frame.stop(lanes & ((abs(x - nearest) > ROUNDING) | (nearest < 0.0)), Status.NOT_WHOLE)
+        return nearest
 
     def _search(self, lanes: Value, start: Value, end: Value) -> Value:
         """The first change of a mode that has no formula: scan ahead, then halve the stride."""

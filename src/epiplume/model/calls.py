@@ -15,6 +15,7 @@ from epiplume.model.source import Word
 
 _DERIVED: dict[str, Callable[[Node], Node]] = {
     "ceil": lambda x: -node("floor", -x),
+    "round": lambda x: node("floor", x + 0.5),
     "tan": lambda x: node("sin", x) / node("cos", x),
     "sinh": lambda x: node("tanh", x) * _DERIVED["cosh"](x),
     "cosh": lambda x: (node("exp", x) + node("exp", -x)) / 2,
@@ -86,7 +87,7 @@ def _unknown_function(function: Word) -> Exception:
     name = function.text
     guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
     if name in (*FAMILIES, *NOISES, *FUZZY):
-        mend = f"To multiply, write `{name} * (...)`. For a distribution, write `x ~ {name}(...)`."
+        mend = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
     elif guess:
         mend = f"Did you mean `{guess}`?"
     else:
