@@ -91,7 +91,7 @@ def test_only_data_that_the_fit_did_not_see_are_scored(cli, folder):
     result = ep.score("boarding-school", draws="run/draws.csv", seed=1)
     assert result.to_pandas("points").time.tolist() == [10, 11, 12, 13, 14]
     assert not result.warnings
-    assert said(ep.score("boarding-school", draws="run/draws.csv", after=5).warnings, "flatters")
+    assert said(ep.score("boarding-school", draws="run", after=5).warnings, "flatters")
     hub = ep.forecast("boarding-school", draws="run/draws.csv", seed=1).to_pandas("hub")
     assert len(hub) == 5 * 23
     assert hub.iloc[11, :6].tolist() == ["1978-01-30", "I", 1, "1978-01-31", "quantile", 0.5]

@@ -1,5 +1,8 @@
 """Draws from a table, such as the draws.csv of an earlier run."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 
 from epiplume.data.grids import Source, is_value
@@ -23,8 +26,7 @@ def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
         ):
             return _checked(source, model, "the draws")
         source = file_columns(source)
-    sheet = read_sheet(source, [*known, "weight"], reading)
-    sheet = sheet.keep([row for row in sheet.rows if any(map(is_value, row[1]))])
+    sheet = _numbered_rows(read_sheet(draws_file(source), [*known, "weight"], reading))
     places = _places(sheet, model, known)
     weight = sheet.find("weight")
     if weight in places.values():
@@ -44,6 +46,19 @@ def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
         )
     columns = {name: _complete(sheet, j) for name, j in places.items()}
     return _checked(Draws(columns, weights, size=len(sheet.rows)), model, sheet.source)
+
+
+def draws_file(source: Source) -> Source:
+    """The folder of a run stands for its draws."""
+    is_folder = isinstance(source, str | os.PathLike) and os.path.isdir(source)
+    return Path(source, "draws.csv") if is_folder else source
+
+
+def _numbered_rows(sheet: Sheet) -> Sheet:
+    skipped = dict.fromkeys(line for line, cells in sheet.rows if not any(map(is_value, cells)))
+    if skipped:
+        note(f"{sheet.source}: skipped what has no number, in line {listing(skipped, 6)}")
+    return sheet.keep([row for row in sheet.rows if row[0] not in skipped])
 
 
 def _places(sheet: Sheet, model: Model, known: list[str]) -> dict[str, int]:
