@@ -89,3 +89,12 @@ def test_a_page_that_is_no_report_is_not_overwritten(folder):
     (folder / "mine.html").write_text("<p>mine</p>")
     with pytest.raises(ep.InputError, match="left as it is"):
         ep.report("cocaine", out="mine.html")
+
+
+def test_findings_are_of_the_draws_and_of_counted_cases(folder):
+    text = f"{SIR}observe cases ~ poisson(incidence(infection))\n"
+    draws = {"beta": [0.05, 0.06, 0.07], "gamma": [0.1] * 3}
+    found = ep.report(ep.parse(text), draws=draws, seed=1).to_pandas().finding
+    assert found[0] == "R0 is 0.6 (0.51 to 0.69): from a few cases, it dies out."
+    assert found[1].startswith("cases goes from 0.582 to")
+    assert "peaks" not in found[1]

@@ -35,6 +35,11 @@ def expected(model: Model, name: str) -> Node:
     return arguments["mean"] if "mean" in arguments else arguments["n"] * arguments["p"]
 
 
+def curve_of(model: Model, name: str) -> Node:
+    own = name in model.states or name in model.definitions or name in model.inputs
+    return symbol(name) if own else expected(model, name)
+
+
 def draw_noise(family: str, arguments: Mapping[str, Array], rng: np.random.Generator) -> Array:
     """New observations; NaN where the arguments are not valid."""
     noise = NOISES[family]
@@ -51,8 +56,7 @@ class Reported:
 
     def __init__(self, model: Model, variables: Names, example: Draws, seed: int) -> None:
         self.curves = choose_variables(model, variables, list(model.observations))
-        own = {*model.states, *model.definitions, *model.inputs}
-        self.keep = [symbol(x) if x in own else expected(model, x) for x in self.curves]
+        self.keep = [curve_of(model, name) for name in self.curves]
         self._laws: dict[str, Law] = {}
         for name in (x for x in self.curves if x in model.observations):
             # Least squares has no law, but draws that come from such a fit carry its scatter.

@@ -8,10 +8,11 @@ from epiplume import __version__
 from epiplume.analysis.bands import Bands
 from epiplume.analysis.bootstrap import Bootstrap
 from epiplume.analysis.forecast import Forecast
-from epiplume.analysis.observed import NEW
+from epiplume.analysis.observed import NEW, curve_of
 from epiplume.analysis.outcomes import AVERTED, is_probability
 from epiplume.analysis.survey import Survey
 from epiplume.errors import listing
+from epiplume.model import expr
 from epiplume.model.model import BASELINE, Model
 from epiplume.remarks import percent, plural
 
@@ -43,9 +44,10 @@ def _with_interval(low: float, middle: float, high: float) -> str:
 
 def findings(found: Survey) -> Iterator[str]:
     if found.stability and (number := found.stability.R0) is not None:
-        low, _, high = list(found.stability._spread.values())[1:] or [number] * 3
+        # The median, since a best fit can lie outside the interval of a posterior.
+        low, middle, high = list(found.stability._spread.values())[1:] or [number] * 3
         verdict = "can spread" if low > 1 else "dies out" if high < 1 else "may or may not spread"
-        yield f"R0 is {_with_interval(low, number, high)}: from a few cases, it {verdict}."
+        yield f"R0 is {_with_interval(low, middle, high)}: from a few cases, it {verdict}."
     if found.fit:
         yield (
             f"The model is fitted to {plural(len(found.fit._scatter.fitted), 'observation')}, with "
@@ -78,11 +80,17 @@ def _of_forecast(bands: Bands) -> Iterator[str]:
         end, top = _with_interval(low[-1], middle[-1], high[-1]), np.nan_to_num(middle).argmax()
         if max(abs(low[-1]), abs(high[-1])) < 1e-4 * middle[top]:
             end = "almost 0"
-        text = f"goes from {figure(middle[0])} to {end} by {model.clock.phrase(bands.times[-1])}."
-        if middle[top] > 1.2 * max(middle[0], middle[-1]) > 0:
+        first = middle[1] if len(middle) > 1 and _is_incidence(model, name) else middle[0]
+        text = f"goes from {figure(first)} to {end} by {model.clock.phrase(bands.times[-1])}."
+        if middle[top] > 1.2 * max(first, middle[-1]) > 0:
             when = model.clock.phrase(bands.times[top])
             text += f" Its median peaks at {figure(middle[top])}, at {when}."
         yield f"{_called(model, name)} {text}"
+
+
+def _is_incidence(model: Model, name: str) -> bool:
+    """Then its 0 at the start says only that nothing has been counted yet."""
+    return any(x.op == "incidence" for x in expr.walk(model.resolve([curve_of(model, name)])))
 
 
 def _of_outcomes(found: Survey) -> Iterator[str]:
