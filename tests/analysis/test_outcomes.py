@@ -120,3 +120,10 @@ def test_scenarios_share_weighted_draws():
 def test_faults_in_outcomes_and_scenarios(line, message):
     with pytest.raises(ep.InputError, match=message):
         ep.parse(SIR + line)
+
+
+def test_failures_under_a_scenario_say_so():
+    text = "time 0 to 2 ;; k = 1 ± 10% ;; init x = 1 ;; x' = -k * x^2 ;; outcome y = final(x)"
+    with pytest.raises(ep.ComputationError, match=r"\(50%\) failed .* under a scenario") as error:
+        ep.outcomes(model(f"{text} ;; scenario back: k = -k"), samples=64, seed=1)
+    assert "in force" not in str(error.value)

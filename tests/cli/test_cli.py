@@ -187,3 +187,9 @@ def test_a_closed_pipe_is_no_traceback():
         process.stdout.readline()
         process.stdout.close()
         assert "Traceback" not in process.stderr.read()
+
+
+def test_a_narrow_interval_about_a_year_keeps_its_digits(cli, folder):
+    (folder / "m.plume").write_text("time 0 to 1\nyear = 2026 ± 0.4\noutcome when = year\nx = t")
+    out = cli("outcomes", "m.plume", "--seed", 1)[1]
+    assert out.splitlines()[-1].split()[4:7] == ["2025.6", "2026", "2026.4"]

@@ -13,6 +13,7 @@ from epiplume.errors import ComputationError, listing
 from epiplume.model.draws import Draws, join
 from epiplume.model.evaluate import Array, Formulas
 from epiplume.model.model import Model, start_of
+from epiplume.model.scenarios import WHICH
 from epiplume.remarks import note, percent, warn
 
 FAILURES_ALLOWED = 0.01
@@ -106,12 +107,15 @@ class Incidents:
         cause = explain_failure(simulator, examples.take(slice(1)))
         first, last = (model.clock.phrase(t) for t in self.ranges["t"])
         when = f"at {first}" if first == last else f"between {first} and {last}"
+        if self.ranges.get(WHICH, (0, 0))[0]:
+            when += " under a scenario"
         if self.members == 1:
             raise ComputationError(f"the solution fails {when}: {cause}")
         share = max(count / self.members, self.failed_weight / self.weight)
         ranges = [
             f"{name} from {self.ranges[name][0]:.4g} to {self.ranges[name][1]:.4g}"
             for name in _telling_inputs(examples, typical)
+            if name != WHICH and count < self.members
         ]
         text = (
             f"{count:,} of {self.members:,} members ({percent(share)}) failed {when}"

@@ -191,7 +191,8 @@ def _remark(model: Model, values: dict[tuple[str, str], Array], draws: Draws) ->
             continue
         where = f"`{name}`" + f" in {scenario}" * (len(values) > len(model.outcomes))
         if share := float(np.average(np.isinf(x), weights=draws.weights)):
-            note(f"{where} never happens in {percent(share)} of runs; its figures are for the rest")
+            rest = f" in {percent(share)} of runs; its figures are for the rest"
+            note(f"{where} never happens{'' if np.isinf(x).all() else rest}")
         if share := float(np.average(np.isnan(x), weights=draws.weights)):
             warn(
                 f"{where} has no value in {percent(share)} of runs: 0/0, or a time outside the run"

@@ -1,8 +1,9 @@
 """Tables for people: rounded, and cut to fit the screen."""
 
 import math
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,20 @@ def _number(value: Any, digits: int) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else printable(str(value))
 
 
+def _digits(name: str, columns: Mapping[str, Any]) -> Any:
+    if name in _ERRORS:
+        return 2
+    if name in ("time", "coefficient"):
+        return 8
+    usual = 4 if columns.keys() & {"variable", "outcome"} else 5
+    if not (re.fullmatch(r"mean|q[\d.e-]+", name) and {"mean", "sd"} <= columns.keys()):
+        return usual
+    # As far as the first digit of the sd, or an interval such as 2025.6 to 2026.4 would vanish.
+    with np.errstate(all="ignore"):
+        needed = np.log10(abs(columns["mean"].astype(float)) / columns["sd"].astype(float)) + 2
+    return np.where((needed > usual) & (needed < 9), needed, usual).astype(int)
+
+
 _Column = tuple[list[str], bool]  # with its name on top, and whether it is text
 
 
@@ -104,16 +119,8 @@ def cells(table: Table) -> list[_Column]:
         columns["time"] = columns.pop("date")
     result = []
     for name, values in columns.items():
-        digits = (
-            2
-            if name in _ERRORS
-            else 8
-            if name in ("time", "coefficient")
-            else 4
-            if columns.keys() & {"variable", "outcome"}
-            else 5
-        )
-        texts = [_number(value, digits) for value in values.tolist()]
+        digits = np.broadcast_to(_digits(name, columns), len(values)).tolist()
+        texts = list(map(_number, values.tolist(), digits))
         if name in ("equilibrium", "scenario") or (name == "variable" and "time" in columns):
             texts = [x if i == 0 or x != texts[i - 1] else "" for i, x in enumerate(texts)]
         if any(texts):
