@@ -14,8 +14,6 @@ from epiplume.analysis.members import Members, Piece
 from epiplume.analysis.moments import Moments
 from epiplume.analysis.quantiles import exact_quantiles, make_sieve, sieved_quantiles
 from epiplume.engine import parallel
-from epiplume.engine.jit import host
-from epiplume.engine.reductions import LANES
 from epiplume.engine.sieve import Sieve, Sieved
 from epiplume.engine.simulate import Simulator
 from epiplume.errors import InputError
@@ -186,8 +184,7 @@ def _sieve_pays(simulator: Simulator, members: Members, levels: Sequence[float],
     """Given draws may be sorted, so their first members would misplace the sieve."""
     large = members.size >= 10 * _SIEVE_PILOT and rows * members.size >= _WORTH_SIEVING
     inner = len(levels) <= 5 and all(0.01 <= p <= 0.99 for p in levels)
-    local = simulator.settings.cluster is None and host().width >= LANES
-    return large and inner and local and members.design is not None
+    return large and inner and simulator.settings.cluster is None and members.design is not None
 
 
 def _solve(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.engine.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Value, Vectors
-from epiplume.engine.jit import Native, compiled_once, host, new_module
+from epiplume.engine.jit import Native, compiled_once, new_module
 from epiplume.engine.packing import store_packed
 from epiplume.model.evaluate import Array
 
@@ -19,13 +19,12 @@ _selected = 0
 def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
     """[row, rank, 2]: the values at each rank and at the next. Rows must be free of NaN.
 
-    NumPy's own selection writes with an instruction that AMD's AVX-512 processors emulate, at
-    15 times the cost. Without AVX-512 it is the faster. Compiling pays for `many` values, or once
-    the calls so far add up to that many.
+    NumPy's own selection is several times slower. Compiling pays for `many` values, or once the
+    calls so far add up to that many.
     """
     global _selected
     size, _selected = rows.shape[1], _selected + rows.size
-    if not (many or _selected > WORTH_COMPILING) or host().width < LANES or size < 4 * _SAMPLE:
+    if not (many or _selected > WORTH_COMPILING) or size < 4 * _SAMPLE:
         pairs = np.minimum(np.add.outer(ranks, [0, 1]), size - 1)
         return np.partition(rows, pairs.ravel(), axis=1)[:, pairs]
     out = np.empty((len(rows), len(ranks), 2))
