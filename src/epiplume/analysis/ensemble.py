@@ -8,7 +8,7 @@ from itertools import chain, groupby, islice
 
 import numpy as np
 
-from epiplume.analysis.histograms import Counts, Histograms, Sifted, from_sifted, sifted
+from epiplume.analysis.histograms import Counts, Histograms, InCells, from_cells, in_cells
 from epiplume.analysis.incidents import Incidents
 from epiplume.analysis.members import Members, Piece
 from epiplume.analysis.moments import Moments
@@ -25,7 +25,7 @@ MAX_ROWS = 200_000  # times by variables, when they are not kept
 _PILOT_VALUES = 2**24
 _SIEVE_PILOT = 3000  # members
 _WORTH_SIEVING = 2**24  # values
-_WORTH_SIFTING = 2**24  # bytes, below which a cluster may as well send the values
+_WORTH_TWO_PASSES = 2**24  # bytes, below which a cluster may as well send the values
 
 # From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
 # that anything random about it can be repeated.
@@ -112,12 +112,12 @@ class _Work:
         assert self.histograms is not None
         cells = self.histograms.cells()
 
-        def sift(pieces: Sequence[Piece]) -> list[Sifted]:
+        def pick(pieces: Sequence[Piece]) -> list[InCells]:
             parts = (replace(self, histograms=None).part(piece).rows for piece in pieces)
-            return [sifted(rows, cells) for rows in parts if rows is not None]
+            return [in_cells(rows, cells) for rows in parts if rows is not None]
 
-        found = parallel.spread(sift, self.tasks(), self.simulator.settings)
-        return np.where(usable, from_sifted([x for part in found for x in part], levels), np.nan)
+        found = parallel.spread(pick, self.tasks(), self.simulator.settings)
+        return np.where(usable, from_cells([x for part in found for x in part], levels), np.nan)
 
 
 def summarise(
@@ -129,10 +129,10 @@ def summarise(
 ) -> Summary:
     rows = len(simulator.keep) * len(simulator.times)
     threads, fits = simulator.settings.threads, 8 * rows * members.size <= MEMORY_BUDGET
-    remote = simulator.settings.cluster and 8 * rows * members.size > _WORTH_SIFTING
-    sifting = fits and remote and rows <= MAX_ROWS and not (members.weighted or with_quantile_se)
+    remote = simulator.settings.cluster and 8 * rows * members.size > _WORTH_TWO_PASSES
+    twice = fits and remote and rows <= MAX_ROWS and not (members.weighted or with_quantile_se)
     histograms = None
-    if sifting or not fits:
+    if twice or not fits:
         histograms = Histograms(_pilot(simulator, members, transform, rows), levels)
     work = _Work(simulator, members, transform, histograms)
     sieving = not (histograms or with_quantile_se) and _sieve_pays(simulator, members, levels, rows)
@@ -158,7 +158,7 @@ def summarise(
     usable = np.isfinite(mean)
     sd, se = _spread(total, squared, block_means, members)
     bounds = quantile_se = None
-    if sifting:
+    if twice:
         quantiles = work.exact(levels, usable)
     elif histograms:
         quantiles, bounds = np.where(usable, histograms.quantiles(), np.nan)

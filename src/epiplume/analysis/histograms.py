@@ -15,7 +15,7 @@ _HISTOGRAM_BYTES = 2**25
 
 Counts = tuple[Any, Array, Array]  # the cells that are not empty, their counts, and the extremes
 # How many values there are; and by [row][level], how many are below a cell and those within it.
-Sifted = tuple[int, list[list[tuple[int, Array, Any]]]]
+InCells = tuple[int, list[list[tuple[int, Array, Any]]]]
 
 
 class Histograms:
@@ -103,7 +103,7 @@ class Histograms:
         return np.asarray(ends + margins * [-1, 1])
 
 
-def sifted(rows: Array, cells: Array) -> Sifted:
+def in_cells(rows: Array, cells: Array) -> InCells:
     found = []
     for row, ranges in zip(rows, cells, strict=True):
         within = (np.unique(row[(row >= a) & (row <= b)], return_counts=True) for a, b in ranges)
@@ -112,7 +112,7 @@ def sifted(rows: Array, cells: Array) -> Sifted:
     return rows.shape[1], found
 
 
-def from_sifted(parts: Sequence[Sifted], levels: Sequence[float]) -> Array:
+def from_cells(parts: Sequence[InCells], levels: Sequence[float]) -> Array:
     """[level, row], to the last digit what `quantiles_of` gives for all the values."""
     size, out = sum(count for count, _ in parts), np.full((len(levels), len(parts[0][1])), np.nan)
     for (k, row), _ in np.ndenumerate(out):
