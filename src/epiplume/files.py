@@ -20,13 +20,17 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1256", "cp932", "gb18030", "mac_roman"]
 
 
+class Unreadable(InputError):
+    """The file could not be opened, so nothing is known about what is in it."""
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {path}: {reason}") from None
+        raise Unreadable(f"cannot read {path}: {reason}") from None
     if len(content) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB")
     return content

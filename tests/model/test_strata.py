@@ -146,6 +146,7 @@ def test_a_table_of_the_wrong_shape_is_refused(folder, left, content, message):
         ("N[age] = 1 ;; N[age] = 2", "defined twice"),
         ("x = [1, 2]", "by stratum"),
         ('N[age] = read("none.csv")', "cannot read"),
+        ('N[age] = read("none.csv")', "looked for beside the model"),
         ("index big = 1..1000 ;; x[big, big, big] = 1", "limit"),
         ("index big = 1..999999999", "limit"),
         ("init E = 1 stages 1000", "limit"),

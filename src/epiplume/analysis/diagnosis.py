@@ -41,11 +41,10 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
             "--solver tau-leap, or raise --max-steps."
         )
     if status == Status.NOT_WHOLE:
+        staged = " A compartment with stages can only be raised or emptied." if model.hidden else ""
         return (
             "an event or a scenario leaves a fraction or a negative number of individuals. "
-            "Move a whole number, such as round(0.3 * S) or min(500, S)."
-            + " A compartment with stages can only be raised or emptied."
-            * bool(model.hidden)
+            f"Move a whole number, such as round(0.3 * S) or min(500, S).{staged}"
         )
     if status == Status.NEGATIVE_RATE:
         rates = Formulas(model.in_states(flow.rate for flow in model.flows))(values)

@@ -53,12 +53,12 @@ class Estimates(ModelResult):
 
 def fitted_until(draws: Any) -> float | None:
     """The time of the last data behind `draws`, if a result or the run.json beside them tells."""
-    from epiplume.data.draws import draws_file
-
     try:
         if isinstance(draws, ModelResult):
             return float(draws._record()["fitted_until"])
         if isinstance(draws, str | os.PathLike):
+            from epiplume.data.draws import draws_file
+
             path = Path(draws_file(draws))
             record = json.loads(read_bytes(path.with_name("run.json"), 2**26))
             runs = (run for run in (record, *record["earlier"]) if path.name in run["files"])

@@ -112,10 +112,11 @@ class Incidents:
         if self.members == 1:
             raise ComputationError(f"the solution fails {when}: {cause}")
         share = max(count / self.members, self.failed_weight / self.weight)
+        telling = _telling_inputs(examples, typical) if count < self.members else []
         ranges = [
             f"{name} from {self.ranges[name][0]:.4g} to {self.ranges[name][1]:.4g}"
-            for name in _telling_inputs(examples, typical)
-            if name != WHICH and count < self.members
+            for name in telling
+            if name != WHICH
         ]
         text = (
             f"{count:,} of {self.members:,} members ({percent(share)}) failed {when}"

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import product
 
 from epiplume.errors import InputError
+from epiplume.files import Unreadable
 from epiplume.model import expr
 from epiplume.model.evaluate import Array
 from epiplume.model.expr import Node, node, number, symbol
@@ -106,7 +107,7 @@ class Elements:
                 try:
                     self._tables[key] = self._read(part.value[0], (*part.value, None)[1], labels)
                 except InputError as error:
-                    unread = str(error).startswith("cannot read")
+                    unread = isinstance(error, Unreadable)
                     mend = "The file is looked for beside the model." if unread else ""
                     raise line.error(str(error), mend, line.text.find("read"), 4) from None
             return number(self._tables[key][tuple(at)])
