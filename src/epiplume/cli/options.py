@@ -38,7 +38,7 @@ OPTIONS = {
     "sensitivity.samples": Option("N", "By default 4096; for sobol, 16384 base points.", COUNT),
     "sampler": Option("NAME", "lhs (default), mc, sobol or halton."),
     "forecast.method": Option("NAME", "A sampler and a solver together: mmcfd, mlhfd or mmcrk."),
-    "draws": Option("FILE", "Take the members from a table, such as an earlier draws.csv."),
+    "draws": Option("FILE", "Take the members from a table, or from the folder of a run."),
     "seed": Option("N", "Makes the run repeatable. Without it, one is chosen and shown.", COUNT),
     "precision": Option(
         "E", "Add members, up to --samples, until standard errors are below E.", float
