@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import epiplume as ep
-from epiplume.analysis.calibration.scatter import Scatter
+from epiplume.inference.residual_model import Scatter
 
 import cocaine
 from harness import best, on_processes, once, require, versus

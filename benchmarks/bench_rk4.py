@@ -7,8 +7,8 @@ import numba
 import numpy as np
 
 import epiplume as ep
-from epiplume.engine.ir import F64, I64, PTR
-from epiplume.engine.jit import Native, host, new_module
+from epiplume.jit.ir import F64, I64, PTR
+from epiplume.jit.native import Native, host, new_module
 
 from harness import CORES, fastest, in_batches, on_threads, race, remark, require, versus
 

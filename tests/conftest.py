@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from epiplume.cli.main import main
-from epiplume.remarks import collecting
+from epiplume.messages import collecting
 
 settings.register_profile(
     "quick",

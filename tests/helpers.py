@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import epiplume as ep
+from epiplume.engine.settings import choose_settings
 from epiplume.engine.simulate import Simulator
-from epiplume.engine.solvers import choose_settings
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = ROOT.parent / "shared" / "data"

@@ -10,7 +10,7 @@ import click
 import pytest
 
 import epiplume as ep
-from epiplume.cli.commands import make_command
+from epiplume.cli.builder import make_command
 from epiplume.cli.main import COMMANDS
 
 from helpers import ROOT

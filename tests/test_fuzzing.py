@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from epiplume.analysis.loading import GALLERY
+from epiplume.io.loading import GALLERY
 
 SEEDS = int(os.environ.get("FUZZ_SEEDS", "120"))
 MODELS = [

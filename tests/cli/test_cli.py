@@ -149,7 +149,7 @@ def test_ctrl_c_stops_a_kernel_that_would_run_for_hours(folder):
     (folder / "m.plume").write_text(SIR)
     script = (
         "import signal; signal.signal(2, signal.default_int_handler);"
-        "import epiplume.analysis.forecast; from epiplume.cli.main import start;"
+        "import epiplume.commands.forecast; from epiplume.cli.main import start;"
         "print(flush=True); start()"
     )
     process = run(

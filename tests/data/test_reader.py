@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import epiplume as ep
 from epiplume.data import grids
 from epiplume.data.series import read_series
-from epiplume.model.clock import Clock
+from epiplume.model.time_axis import Clock
 
 from helpers import said
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import epiplume as ep
-from epiplume.engine import tableaus
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.solvers import ODE_SOLVERS, SOLVERS
+from epiplume.engine.settings import ODE_SOLVERS, SOLVERS
+from epiplume.engine.solvers import tableaus
 from epiplume.model.sampling import Design
 
 from helpers import SIR, last, model, said, simulate

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epiplume as ep
-from epiplume.engine.solvers import ODE_SOLVERS, SOLVERS
+from epiplume.engine.settings import ODE_SOLVERS, SOLVERS
 
 from helpers import model, said, simulate
 

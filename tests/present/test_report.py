@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 import epiplume as ep
-from epiplume.analysis.loading import gallery_names
+from epiplume.io.loading import gallery_names
 
 from helpers import SIR
 

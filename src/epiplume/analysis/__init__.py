@@ -1,1 +1,1 @@
-"""One module per question; each returns a frozen result."""
+"""What can be said of a model without data."""

@@ -8,7 +8,7 @@ import click
 
 import epiplume
 from epiplume.errors import EpiplumeError, InputError, unknown
-from epiplume.remarks import collecting
+from epiplume.messages import collecting
 
 COMMANDS = (
     *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
@@ -26,7 +26,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in COMMANDS:
             raise unknown("command", cmd_name, COMMANDS)
-        from epiplume.cli.commands import make_command
+        from epiplume.cli.builder import make_command
 
         return make_command(cmd_name)
 

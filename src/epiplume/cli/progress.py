@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from epiplume.engine import parallel
+from epiplume.parallel.progress import show_progress, show_step
 
 _PATIENCE = 0.7  # seconds
 
@@ -38,11 +38,11 @@ class _Bar:
 @contextmanager
 def showing_progress(wanted: bool) -> Iterator[None]:
     bar = _Bar()
-    token = parallel.progress.set(bar if wanted and sys.stderr.isatty() else None)
-    other = parallel.announcer.set((lambda text: print(text, file=sys.stderr)) if wanted else None)
+    token = show_progress.set(bar if wanted and sys.stderr.isatty() else None)
+    other = show_step.set((lambda text: print(text, file=sys.stderr)) if wanted else None)
     try:
         yield
     finally:
-        parallel.announcer.reset(other)
-        parallel.progress.reset(token)
+        show_step.reset(other)
+        show_progress.reset(token)
         bar.close()

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.data.grids import Source, is_value
 from epiplume.data.options import Reading
 from epiplume.data.sheet import Sheet, matches, read_sheet
 from epiplume.errors import InputError, closest, listing
+from epiplume.messages import note, plural, warn
 from epiplume.model.draws import Draws, file_columns, noise_of
-from epiplume.model.evaluate import Array
 from epiplume.model.model import Model
-from epiplume.remarks import note, plural, warn
 
 _BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
 

@@ -17,7 +17,7 @@ from epiplume.data.numbers import is_missing, is_number, tidy
 from epiplume.data.options import Reading
 from epiplume.errors import InputError, unknown
 from epiplume.files import decode, read_bytes
-from epiplume.remarks import note, warn
+from epiplume.messages import note, warn
 
 MAX_BYTES = 2**28
 MAX_ROWS = 2_000_000

@@ -7,7 +7,7 @@ from epiplume.data.grids import Cell, Row, is_value
 from epiplume.data.numbers import is_missing, read_number
 from epiplume.data.sheet import Sheet, loose, matches, text_of
 from epiplume.errors import InputError, closest, listing
-from epiplume.remarks import note
+from epiplume.messages import note
 
 _VALUE_NAMES = ("value", "values", "count", "observed", "obsvalue", "number")
 

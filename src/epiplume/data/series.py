@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.data import layouts
 from epiplume.data.grids import Source, is_value
 from epiplume.data.numbers import is_missing
@@ -15,9 +16,8 @@ from epiplume.data.options import Reading, pairs
 from epiplume.data.sheet import SUMMARY, Sheet, read_sheet, text_of
 from epiplume.data.times import TIME_NAMES, find_time_column, read_times
 from epiplume.errors import InputError, listing, unknown
-from epiplume.model.clock import Clock
-from epiplume.model.evaluate import Array
-from epiplume.remarks import note, plural, warn
+from epiplume.messages import note, plural, warn
+from epiplume.model.time_axis import Clock
 
 
 @dataclass(frozen=True)

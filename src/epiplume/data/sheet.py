@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.data.grids import Cell, Grid, Row, Source, is_value, read_grids
 from epiplume.data.numbers import is_missing, marks_shown, read_number, tidy
 from epiplume.data.options import Reading
 from epiplume.errors import InputError, closest, listing
-from epiplume.model.evaluate import Array
-from epiplume.remarks import note, warn
+from epiplume.messages import note, warn
 
 SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|summe|gesamt|all)", re.IGNORECASE)
 _HEADER_WITHIN = 100  # rows

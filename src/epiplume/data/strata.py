@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.data.grids import Cell, Grid, is_value, read_grids
 from epiplume.data.sheet import SUMMARY, Sheet, loose, text_of
 from epiplume.errors import InputError
-from epiplume.model.evaluate import Array
-from epiplume.remarks import note, warn
+from epiplume.messages import note, warn
 
 Labels = Sequence[str]
 

@@ -6,14 +6,14 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.data.dates import ORDERS, Spelling, read_date
 from epiplume.data.grids import Cell, is_value
 from epiplume.data.numbers import tidy
 from epiplume.data.sheet import Sheet, loose, text_of
 from epiplume.errors import InputError, listing, unknown
-from epiplume.model.clock import Clock
-from epiplume.model.evaluate import Array
-from epiplume.remarks import note, warn
+from epiplume.messages import note, warn
+from epiplume.model.time_axis import Clock
 
 _UNITS = ("day", "week", "month", "year", "hour")
 TIME_NAMES = ("time", "t", "date", *_UNITS, *(f"{unit}s" for unit in _UNITS))

@@ -1,1 +1,1 @@
-"""Model and draws in, trajectories out: the compiler, the solvers and the threads."""
+"""Model and draws in, trajectories out."""

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from epiplume.engine.control import Adaptive, Control, Fixed, Step, Watchful
-from epiplume.engine.explicit import RungeKutta
-from epiplume.engine.frame import UNROLLED, Frame, Status
-from epiplume.engine.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
-from epiplume.engine.jit import Native, compiled_once, host, new_module
-from epiplume.engine.jumps import Jumps
-from epiplume.engine.solvers import SOLVERS
-from epiplume.engine.stretches import Stretches
-from epiplume.engine.system import System
+from epiplume.engine.events import Stretches
+from epiplume.engine.lowering import System
+from epiplume.engine.settings import SOLVERS
+from epiplume.engine.solvers.explicit import RungeKutta
+from epiplume.engine.solvers.stochastic import Jumps
+from epiplume.engine.step_control import Adaptive, Control, Fixed, Step, Watchful
+from epiplume.engine.workspace import UNROLLED, Frame, Status
+from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
+from epiplume.jit.native import Native, compiled_once, host, new_module
 
 # Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
 ARGUMENTS = {

@@ -8,16 +8,17 @@ import numpy as np
 from scipy import sparse, special
 from scipy.integrate import solve_ivp
 
-from epiplume.engine import parallel
-from epiplume.engine.jumps import possible_rate
+from epiplume.arrays import Array
+from epiplume.engine.settings import check_flows, choose_settings, snapped
 from epiplume.engine.simulate import Simulator
-from epiplume.engine.solvers import check_flows, choose_settings, snapped
+from epiplume.engine.solvers.stochastic import possible_rate
 from epiplume.errors import ComputationError, InputError
-from epiplume.model import expr
+from epiplume.expr import graph
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import Node, symbol
 from epiplume.model.draws import Draws
-from epiplume.model.evaluate import Array, Formulas
-from epiplume.model.expr import Node, symbol
 from epiplume.model.model import Model
+from epiplume.parallel.progress import report_progress
 
 MAX_STATES = 1_000_000
 MAX_WORK = 4e10  # multiplications
@@ -28,7 +29,7 @@ def solve_master(model: Model, names: Sequence[str], times: Array) -> Iterator[t
     """At each time, the chance of each state, and [variable, state]. What is cut off is lost."""
     check_flows(model, "master")
     outputs = model.resolve(map(symbol, names))
-    if any(item.op == "incidence" for item in expr.walk(outputs)):
+    if any(item.op == "incidence" for item in graph.walk(outputs)):
         raise InputError("`incidence` depends on the path, which the master equation does not have")
     chain = _Chain(model, outputs, float(times[-1]))
     formulas = Formulas(model.in_states(map(symbol, names)))
@@ -48,7 +49,7 @@ class _Chain:
         lowered = Simulator(model, times, outputs, settings).lowered
         self.names, self._system = lowered.states, lowered.system
         keep = [
-            x if x in model.states else expr.node("cumulative", symbol(x.partition(" ")[2]))
+            x if x in model.states else graph.node("cumulative", symbol(x.partition(" ")[2]))
             for x in self.names
         ]
         scouts = Simulator(model, times, keep, settings).run(
@@ -74,8 +75,8 @@ class _Chain:
             return symbol(f"{item.op}{item.value}") if item.op in ("state", "constant") else item
 
         modes = enumerate(self._system.switches.modes, self._system.hoisted)
-        thawed = expr.replace(roots, {expr.node("constant", value=i): mode for i, mode in modes})
-        return Formulas(expr.rewrite(thawed, rule))
+        thawed = graph.replace(roots, {graph.node("constant", value=i): mode for i, mode in modes})
+        return Formulas(graph.rewrite(thawed, rule))
 
     def _at(self, formulas: Formulas, t: float, states: Array) -> Array:
         values = {f"constant{i}": x for i, x in enumerate(self._constants)}
@@ -129,7 +130,7 @@ class _Chain:
         front = self._first[:, None]
         seen = set(self._codes(front).tolist())
         while front.size:
-            parallel.report("finding the states", len(seen), MAX_STATES)
+            report_progress("finding the states", len(seen), MAX_STATES)
             live = np.any(
                 [self._at(self._rates, t, front) > 0 for t in samples[:: 1 + len(samples) // 60]],
                 axis=0,
@@ -179,7 +180,7 @@ class _Chain:
                         )
                     chances = self._to(moved) @ chances
             t = stop
-            parallel.report("solving", t - self._start, self._end - self._start)
+            report_progress("solving", t - self._start, self._end - self._start)
             if stop in wanted:
                 yield np.maximum(chances, 0)
 

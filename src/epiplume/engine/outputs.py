@@ -5,31 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.model import expr
-from epiplume.model.evaluate import Array, Formulas
-from epiplume.model.expr import Node, symbol
+from epiplume.arrays import Array
+from epiplume.expr import graph
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import Node, symbol
 from epiplume.model.model import Model, counter_of
 
 # A column of draws that moves each member's output times, to look closely at its own peak.
 SHIFT = "shift of the times"
 
 
-def aligned(*shape: int) -> Array:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
-    raw = np.empty(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + size].reshape(shape)
-
-
 def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
     """The roots that add up states which no other root needs, such as a total over strata."""
     found = {}
     for root in roots:
-        terms = expr.summands(root)
+        terms = graph.summands(root)
         if len(terms) > 1 and all(x.op == "sym" and x.value in states for x in terms):
             found[root] = [x.value for x in terms]
-    needed = set(expr.names(*(root for root in roots if root not in found)))
+    needed = set(graph.names(*(root for root in roots if root not in found)))
     return {root: names for root, names in found.items() if needed.isdisjoint(names)}
 
 
@@ -52,13 +45,13 @@ class Outputs:
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 
-        roots = expr.rewrite(model.resolve(expressions), rule)
+        roots = graph.rewrite(model.resolve(expressions), rule)
         known = {*model.states, *map(counter_of, self.counted)}
         totals = _totals(roots, known)
         roots = [symbol(" + ".join(totals[x])) if x in totals else x for x in roots]
         self._formulas = Formulas(roots)
         terms = {x: [x] for x in known} | {" + ".join(x): x for x in totals.values()}
-        self._names = [name for name in expr.names(*self._formulas.roots) if name in terms]
+        self._names = [name for name in graph.names(*self._formulas.roots) if name in terms]
         self.sums = [terms[name] for name in self._names]
         self._plain = self._formulas.roots == [symbol(name) for name in self._names]
         self.lagging = bool(self._lags)

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.engine import parallel
-from epiplume.engine.control import LOOKAHEAD
-from epiplume.engine.frame import Status
+from epiplume.arrays import Array, aligned
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.outputs import SHIFT, Outputs, aligned
-from epiplume.engine.solvers import MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
-from epiplume.engine.system import lower
+from epiplume.engine.lowering import lower
+from epiplume.engine.outputs import SHIFT, Outputs
+from epiplume.engine.settings import MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
+from epiplume.engine.step_control import LOOKAHEAD
+from epiplume.engine.workspace import Status
 from epiplume.errors import InputError
+from epiplume.expr.graph import Node, symbol
 from epiplume.model.draws import KEY, Draws
-from epiplume.model.evaluate import Array
-from epiplume.model.expr import Node, symbol
 from epiplume.model.model import Model
+from epiplume.parallel.threads import cancel_flag, in_worker, map_on_threads
 
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
@@ -121,9 +121,9 @@ class Simulator:
         size = min(self.chunk, max(64, -(-total // (32 * threads)) * 16))
         starts = range(0, max(total, 1), size)
         pieces = [draws.take(slice(i, i + size)) for i in starts] if total > size else [draws]
-        if parallel.in_worker() and total <= self.chunk:
+        if in_worker() and total <= self.chunk:
             pieces = [draws]
-        results = parallel.in_order(lambda part: self._chunk(part, careful), pieces, threads)
+        results = map_on_threads(lambda part: self._chunk(part, careful), pieces, threads)
         if len(pieces) == 1:
             return next(iter(list(results)))
         whole: list[Array] = []
@@ -184,9 +184,9 @@ class Simulator:
             n_sums=rows,
             saved=aligned(n_times, size, lanes),
             work=aligned(kernel.work, lanes),
-            cancel=parallel.cancel_flag(),
+            cancel=cancel_flag(),
             burst=1.0 if careful else _BURST,
             **self._numbers,
         )
-        parallel.cancel_flag()  # a kernel that was called off leaves nothing worth reading
+        cancel_flag()  # a kernel that was called off leaves nothing worth reading
         return out[..., :members], report[:, :members]

@@ -1,1 +1,1 @@
-"""What the user wrote: the language, its expression graph, distributions and draws."""
+"""A checked model, with its distributions, its time axis and its draws."""

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.model.evaluate import Array, Formulas
-from epiplume.model.expr import Node
+from epiplume.arrays import Array
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import Node
 
 Formula = Callable[..., Any]
 _ROOT_2PI = math.sqrt(2 * math.pi)

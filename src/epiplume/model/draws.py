@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epiplume.arrays import Array
 from epiplume.errors import InputError
-from epiplume.model.evaluate import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import Node
 from epiplume.model.distributions import Law
-from epiplume.model.evaluate import Formulas
-from epiplume.model.expr import Node
 
 FUZZY = {"fuzzy": ("a", "b", "c"), "fuzzy_gaussian": ("centre", "sd")}  # fuzzy may have a `d`
 LEAST_ALPHA = 1e-3  # a Gaussian has no cut at 0, so this one stands for it

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.model import expr
+from epiplume.expr import graph
+from epiplume.expr.evaluate import Formulas, evaluate
+from epiplume.expr.graph import Node
 from epiplume.model import statements as st
-from epiplume.model.clock import Clock, Moment
 from epiplume.model.distributions import Distribution, Law
-from epiplume.model.evaluate import Formulas, evaluate
-from epiplume.model.expr import Node
 from epiplume.model.source import Line
+from epiplume.model.time_axis import Clock, Moment
 
 BASELINE = "baseline"
 
@@ -43,13 +43,13 @@ class Input:
 
     @cached_property
     def formula(self) -> Formulas:
-        return Formulas([self.value or expr.ZERO])
+        return Formulas([self.value or graph.ZERO])
 
     @cached_property
     def _fixed(self) -> Distribution | None:
         """A law of plain numbers is set up once, not for each block of members."""
         assert self.law is not None
-        return None if expr.names(*self.law.arguments.values()) else self._checked({})
+        return None if graph.names(*self.law.arguments.values()) else self._checked({})
 
     def distribution(self, values: Mapping[str, Any]) -> Distribution:
         return self._fixed or self._checked(values)
@@ -161,17 +161,19 @@ class Model:
 
     def resolve(self, expressions: Iterable[Node]) -> list[Node]:
         """The expressions with every definition written out."""
-        return expr.replace(expressions, self.meanings)
+        return graph.replace(expressions, self.meanings)
 
     @cached_property
     def terms(self) -> Mapping[str, list[tuple[int, Node]]]:
         """For each state, the (sign, term) pairs of its rate of change, as written."""
         terms: dict[str, list[tuple[int, Node]]] = {state: [] for state in self.states}
         for name, equation in self.equations.items():
-            terms[name] = expr.signed_terms(equation.rate)
+            terms[name] = graph.signed_terms(equation.rate)
         for flow in self.flows:
             for state, amount in flow.changes.items():
-                terms[state].append((1 if amount > 0 else -1, expr.number(abs(amount)) * flow.rate))
+                terms[state].append(
+                    (1 if amount > 0 else -1, graph.number(abs(amount)) * flow.rate)
+                )
         return terms
 
     @property
@@ -182,13 +184,13 @@ class Model:
 
     def rate(self, state: str) -> Node:
         """A state's rate of change, as written."""
-        return expr.total(term if sign > 0 else -term for sign, term in self.terms[state])
+        return graph.total(term if sign > 0 else -term for sign, term in self.terms[state])
 
     @cached_property
     def full_rates(self) -> Mapping[str, Node]:
         """Each state's rate in states, inputs and t. Flow totals that rates use are states too."""
         rates = {state: self.rate(state) for state in self.states}
-        used = expr.walk(self.resolve(rates.values()))
+        used = graph.walk(self.resolve(rates.values()))
         counted = {item.args[0].value for item in used if item.op == "cumulative"}
         for flow in self.flows:
             if flow.word and flow.word.text in counted:
@@ -196,15 +198,15 @@ class Model:
         return dict(zip(rates, self.in_states(rates.values()), strict=True))
 
     def is_constant(self, definition: str) -> bool:
-        return set(expr.names(self.meanings[expr.symbol(definition)])) <= self.inputs.keys()
+        return set(graph.names(self.meanings[graph.symbol(definition)])) <= self.inputs.keys()
 
     def in_states(self, expressions: Iterable[Node]) -> list[Node]:
         """Resolved, and with the hidden state in place of each `cumulative`."""
 
         def rule(item: Node) -> Node:
-            return expr.symbol(counter_of(item.args[0].value)) if item.op == "cumulative" else item
+            return graph.symbol(counter_of(item.args[0].value)) if item.op == "cumulative" else item
 
-        return expr.rewrite(self.resolve(expressions), rule)
+        return graph.rewrite(self.resolve(expressions), rule)
 
     def at_start(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The inputs `values`, with the states and t as they are at the start."""
@@ -214,12 +216,12 @@ class Model:
     @cached_property
     def starts(self) -> Mapping[str, Node]:
         """Each state's initial value, in inputs."""
-        found = self.resolve(expr.symbol(start_of(state)) for state in self.states)
+        found = self.resolve(graph.symbol(start_of(state)) for state in self.states)
         return dict(zip(self.states, found, strict=True))
 
     def centred(self, values: Mapping[str, float]) -> Model:
         """With these nominal values."""
-        moved = {k: replace(self.inputs[k], value=expr.number(x)) for k, x in values.items()}
+        moved = {k: replace(self.inputs[k], value=graph.number(x)) for k, x in values.items()}
         return replace(self, inputs={**self.inputs, **moved})
 
     def spanning(self, until: Moment | None, every: float | None = None) -> Model:

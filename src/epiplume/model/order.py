@@ -3,20 +3,20 @@
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from epiplume.model import expr
-from epiplume.model.clock import Clock
-from epiplume.model.expr import TIME, ZERO, Node, number, symbol
+from epiplume.expr import graph
+from epiplume.expr.graph import TIME, ZERO, Node, number, symbol
 from epiplume.model.model import start_of
 from epiplume.model.source import Line
+from epiplume.model.time_axis import Clock
 
 
 def in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> list[str]:
     """Each name after those that it uses, and otherwise in the order of the file."""
-    graph = {name: [used for used in others if used in uses] for name, others in uses.items()}
+    needs = {name: [used for used in others if used in uses] for name, others in uses.items()}
     depth: dict[str, int] = {}
     try:
-        for name in TopologicalSorter(graph).static_order():
-            depth[name] = max((depth[used] + 1 for used in graph[name]), default=0)
+        for name in TopologicalSorter(needs).static_order():
+            depth[name] = max((depth[used] + 1 for used in needs[name]), default=0)
     except CycleError as error:
         cycle = error.args[1][::-1]
         shown = cycle if len(cycle) < 12 else [*cycle[:10], "...", cycle[-1]]
@@ -30,8 +30,8 @@ def in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> li
 def write_out(values: Mapping[str, Node], lines: Mapping[str, Line]) -> dict[Node, Node]:
     """Each name's symbol, with its value free of the other names."""
     meanings: dict[Node, Node] = {}
-    for name in in_order({name: expr.names(value) for name, value in values.items()}, lines):
-        meanings[symbol(name)] = expr.replace([values[name]], meanings)[0]
+    for name in in_order({name: graph.names(value) for name, value in values.items()}, lines):
+        meanings[symbol(name)] = graph.replace([values[name]], meanings)[0]
     return meanings
 
 
@@ -41,11 +41,11 @@ class AtStart:
     def __init__(self, meanings: Mapping[Node, Node], states: list[str], clock: Clock) -> None:
         self._leaves = {symbol(state): symbol(start_of(state)) for state in states}
         self._leaves[TIME] = number(clock.start)
-        written_out = expr.rewrite(meanings.values(), self._rule)
+        written_out = graph.rewrite(meanings.values(), self._rule)
         self._leaves.update(zip(meanings, written_out, strict=True))
 
     def __call__(self, expression: Node) -> Node:
-        return expr.rewrite([expression], self._rule)[0]
+        return graph.rewrite([expression], self._rule)[0]
 
     def _rule(self, item: Node) -> Node:
         return ZERO if item.op in ("incidence", "cumulative") else self._leaves.get(item, item)

@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from epiplume.arrays import Array
 from epiplume.errors import InputError, unknown
+from epiplume.expr.evaluate import evaluate
 from epiplume.model.draws import Draws, join
-from epiplume.model.evaluate import Array, evaluate
 from epiplume.model.model import Model
 
 MAX_SAMPLES = 10**10

@@ -7,9 +7,9 @@ the same switch times, and a scenario that changes nothing gives exactly the bas
 from collections.abc import Sequence
 from dataclasses import replace
 
-from epiplume.model import expr
+from epiplume.expr import graph
+from epiplume.expr.graph import TIME, ZERO, Node, choose, node, number, symbol
 from epiplume.model import statements as st
-from epiplume.model.expr import TIME, ZERO, Node, choose, node, number, symbol
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.order import AtStart
 from epiplume.model.source import Word
@@ -32,14 +32,14 @@ def under(model: Model, names: Sequence[str]) -> Model:
     meanings = {symbol(name): changed(name, symbol(name)) for name in parameters}
     for key in model.meanings:  # these are in order, as are the inputs below
         written = model.definitions[key.value].value or ZERO
-        meanings[key] = changed(key.value, expr.replace([written], meanings)[0])
+        meanings[key] = changed(key.value, graph.replace([written], meanings)[0])
     at_start, starts = AtStart(meanings, list(model.states), model.clock), dict[Node, Node]()
     for name in model.inputs:
         if name.startswith("init "):
             initial = model.initials[name.removeprefix("init ")]
             written = initial.value or ZERO
-            follows = not initial.law and expr.names(written)
-            value = expr.replace([at_start(written)], starts)[0] if follows else symbol(name)
+            follows = not initial.law and graph.names(written)
+            value = graph.replace([at_start(written)], starts)[0] if follows else symbol(name)
             starts[symbol(name)] = changed(name, value)
     which = Input(WHICH, number(1), None, model.scenarios[names[0]].line)
     return replace(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from epiplume.errors import InputError
-from epiplume.model.expr import Node
+from epiplume.expr.graph import Node
 
 _SHOWN = 100  # characters of a long line
 

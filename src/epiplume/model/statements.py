@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from epiplume.model.clock import Clock
+from epiplume.expr.graph import Node
 from epiplume.model.distributions import Law
-from epiplume.model.expr import Node
 from epiplume.model.source import Line, Word
+from epiplume.model.time_axis import Clock
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from epiplume import __version__
-from epiplume.analysis.result import Result
-from epiplume.analysis.table import Table
 from epiplume.errors import InputError, listing
 from epiplume.files import write_whole
 from epiplume.model.draws import file_columns
 from epiplume.present.formats import write_csv
+from epiplume.results.result import Result
+from epiplume.results.table import Table
 
 FORMAT = 1
 RECORD = "run.json"

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.table import Table
-from epiplume.remarks import note
+from epiplume.messages import note
+from epiplume.results.table import Table
 
 _KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member", "equilibrium")
 _ERRORS = ("se", "lost", "change", "shapiro_p", "solver_error", "sampling_error", "quantile_bound")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from epiplume.analysis.dynamics.field import Field
-from epiplume.analysis.incidents import compartments
+from epiplume.arrays import Array
+from epiplume.engine.settings import choose_settings
 from epiplume.engine.simulate import Simulator
-from epiplume.engine.solvers import choose_settings
+from epiplume.ensemble.failures import compartments
+from epiplume.messages import note
 from epiplume.model.draws import Draws
-from epiplume.model.evaluate import Array
-from epiplume.remarks import note
 
 MOST = 20
 _ROUNDS = 80

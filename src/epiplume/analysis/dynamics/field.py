@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.model.calculus import jacobian
-from epiplume.model.evaluate import Array, Formulas
-from epiplume.model.expr import Node, symbol
+from epiplume.arrays import Array
+from epiplume.expr.autodiff import jacobian
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import Node, symbol
 from epiplume.model.model import Model
 
 

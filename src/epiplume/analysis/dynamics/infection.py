@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplume.analysis.dynamics.field import Field
-from epiplume.model import expr
-from epiplume.model.expr import ZERO, Node
+from epiplume.expr import graph
+from epiplume.expr.graph import ZERO, Node
 from epiplume.model.model import Model
 
 _MOST_TERMS = 200
@@ -34,7 +34,7 @@ def find_gains(field: Field) -> list[Gain]:
     found += _equations_as_flows(field, index)
     rates = model.in_states(rate for _, _, rate in found)
     return [
-        Gain(source, target, rate, len(index.keys() & set(expr.names(rate))) > 1)
+        Gain(source, target, rate, len(index.keys() & set(graph.names(rate))) > 1)
         for (source, target, _), rate in zip(found, rates, strict=True)
     ]
 
@@ -58,7 +58,7 @@ def _equations_as_flows(field: Field, index: dict[str, int]) -> list[tuple[int |
 def _terms(model: Model, rate: Node) -> list[Node]:
     """The terms of a rate, with brackets multiplied out. A name in a product stays whole."""
     moving = {*model.states, *(x for x in model.definitions if not model.is_constant(x))}
-    changing = expr.depending([rate], lambda item: item.op == "sym" and item.value in moving)
+    changing = graph.depending([rate], lambda item: item.op == "sym" and item.value in moving)
 
     def visit(item: Node, parts: list[list[Node]]) -> list[Node]:
         if item not in changing or (
@@ -77,12 +77,12 @@ def _terms(model: Model, rate: Node) -> list[Node]:
         return [item]
 
     found: list[Node] = []
-    waiting = expr.fold([rate], visit)[rate]
+    waiting = graph.fold([rate], visit)[rate]
     while waiting and len(found) + len(waiting) < 50 * _MOST_TERMS:
         term = waiting.pop()
         bare = term.args[0] if term.op == "neg" else term
         if bare.op == "sym" and bare.value in moving and bare.value in model.definitions:
-            inner = expr.signed_terms(model.definitions[bare.value].value or ZERO)
+            inner = graph.signed_terms(model.definitions[bare.value].value or ZERO)
             waiting += [x if (sign > 0) == (bare is term) else -x for sign, x in inner]
         else:
             found.append(term)

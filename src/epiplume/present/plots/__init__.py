@@ -9,9 +9,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiplume.analysis.result import Result
 from epiplume.errors import InputError, unknown
 from epiplume.files import write_whole
+from epiplume.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

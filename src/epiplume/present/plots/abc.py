@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from epiplume.analysis.abc import Abc, ModelChoice
+from epiplume.commands.abc import Abc, ModelChoice
 from epiplume.present.plots import estimates, style
 
 

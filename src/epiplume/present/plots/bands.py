@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from matplotlib.figure import Figure
 
-from epiplume.analysis.bands import Bands
+from epiplume.ensemble.bands import Bands
 from epiplume.present.plots import style
 from epiplume.present.plots.forecast import draw_bands
 from epiplume.present.plots.solve import draw_ode

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from epiplume.analysis.compare import Comparison
+from epiplume.commands.compare import Comparison
 from epiplume.present.plots import style
 
 _MOST = 4  # variables

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from epiplume.analysis.distribution import LEVEL, Distribution
+from epiplume.commands.distribution import LEVEL, Distribution
 from epiplume.engine.simulate import Simulator
 from epiplume.present.plots import style
 

@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiplume.analysis.estimates import Estimates
-from epiplume.analysis.forecast import Forecast, forecast
-from epiplume.analysis.members import Members
-from epiplume.analysis.quantiles import quantiles_of
-from epiplume.model.evaluate import Array
+from epiplume.arrays import Array
+from epiplume.commands.forecast import Forecast, forecast
+from epiplume.ensemble.members import Members
+from epiplume.inference.estimates import Estimates
+from epiplume.messages import collecting
 from epiplume.model.sampling import Design
 from epiplume.present.plots import style
 from epiplume.present.plots.forecast import kinds as forecast_kinds
-from epiplume.remarks import collecting
+from epiplume.stats.quantiles import quantiles_of
 
 _MOST_PAIRED = 6
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from epiplume.analysis.fit import Fit
-from epiplume.analysis.observed import expected
+from epiplume.commands.fit import Fit
 from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.predictive import expected
 from epiplume.model.draws import Draws
 from epiplume.present.plots import style
 from epiplume.present.plots.residuals import draw_checks

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiplume.analysis.forecast import Forecast
-from epiplume.analysis.observed import NEW
-from epiplume.model.evaluate import Array
+from epiplume.arrays import Array
+from epiplume.commands.forecast import Forecast
+from epiplume.ensemble.predictive import NEW
 from epiplume.present.plots import style
 from epiplume.present.plots.solve import draw_ode, worth_drawing
 

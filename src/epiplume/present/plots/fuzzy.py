@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from epiplume.analysis.fuzzy import Cuts
+from epiplume.commands.fuzzy import Cuts
 from epiplume.engine.simulate import Simulator
 from epiplume.model.draws import Draws
 from epiplume.present.plots import style

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from matplotlib.figure import Figure
 
-from epiplume.analysis.mcmc import Mcmc
+from epiplume.commands.mcmc import Mcmc
 from epiplume.present.plots import estimates, style
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from epiplume.analysis.ensemble import summarise
-from epiplume.analysis.members import Members
-from epiplume.analysis.outcomes import Outcomes, is_probability
+from epiplume.commands.outcomes import Outcomes, is_probability
 from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.members import Members
+from epiplume.ensemble.summary import summarise
 from epiplume.model.model import BASELINE
 from epiplume.model.scenarios import under
 from epiplume.present.plots import style

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from epiplume.analysis.residuals import ResidualChecks
+from epiplume.inference.residual_checks import ResidualChecks
 from epiplume.present.plots import style
 
 _MOST = 6

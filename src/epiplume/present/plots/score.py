@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from matplotlib.figure import Figure
 
-from epiplume.analysis.score import Score
+from epiplume.commands.score import Score
 from epiplume.present.plots import style
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiplume.analysis.sensitivity import ALL, Sensitivity
-from epiplume.analysis.table import Table
+from epiplume.commands.sensitivity import ALL, Sensitivity
+from epiplume.messages import percent
 from epiplume.present.plots import style
-from epiplume.remarks import percent
+from epiplume.results.table import Table
 
 _MOST_BARS = 12
 _MEASURES = {"prcc": "PRCC", "total": "total Sobol index", "sd": "standard deviation"}

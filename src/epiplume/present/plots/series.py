@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from epiplume.analysis.series import Polynomials
-from epiplume.analysis.solve import nominal_paths
+from epiplume.commands.series import Polynomials
+from epiplume.ensemble.nominal import nominal_paths
 from epiplume.present.plots import style
 
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiplume.analysis.result import ModelResult
-from epiplume.analysis.solve import Solution, nominal_paths
-from epiplume.model.evaluate import Array
+from epiplume.arrays import Array
+from epiplume.commands.solve import Solution
+from epiplume.ensemble.nominal import nominal_paths
 from epiplume.model.model import Model
 from epiplume.present.plots import style
+from epiplume.results.result import ModelResult
 
 
 def kinds(result: Solution) -> Mapping[str, Callable[[Solution], Figure]]:

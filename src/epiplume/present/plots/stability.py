@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epiplume.analysis.solve import nominal_paths
-from epiplume.analysis.stability import Stability
-from epiplume.model import expr
+from epiplume.commands.stability import Stability
+from epiplume.ensemble.nominal import nominal_paths
+from epiplume.expr import graph
 from epiplume.present.plots import style
 
 _GRID = 80
@@ -56,7 +56,7 @@ def _flow(result: Stability, axes: Axes, across: str, up: str) -> None:
     field = result._field
     pair = [field.states.index(across), field.states.index(up)]
     rest = [i for i in range(len(field.states)) if i not in pair]
-    used = set(expr.names(*(field.rates[i] for i in pair))) & {field.states[i] for i in rest}
+    used = set(graph.names(*(field.rates[i] for i in pair))) & {field.states[i] for i in rest}
     fixed = field.spaces[1]
     if used and (not len(fixed) or np.linalg.matrix_rank(fixed[:, rest]) < len(rest)):
         return

@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from epiplume.model.clock import Clock
-from epiplume.model.evaluate import Array
+from epiplume.arrays import Array
+from epiplume.messages import note
 from epiplume.model.model import Model
-from epiplume.remarks import note
+from epiplume.model.time_axis import Clock
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

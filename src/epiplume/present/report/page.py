@@ -11,22 +11,23 @@ from typing import Any, Unpack
 import numpy as np
 
 from epiplume import __version__
-from epiplume.analysis import choices
-from epiplume.analysis.choices import Names, Options
-from epiplume.analysis.forecast import Forecast
-from epiplume.analysis.loading import Lines, ModelLike, prepare
-from epiplume.analysis.result import ModelResult, Result, Tables, command
-from epiplume.analysis.survey import Survey, survey
-from epiplume.analysis.table import Table
+from epiplume.commands.base import command
+from epiplume.commands.forecast import Forecast
+from epiplume.commands.report import Survey, survey
 from epiplume.errors import InputError
+from epiplume.expr import graph
 from epiplume.files import read_bytes, write_whole
-from epiplume.model import expr
-from epiplume.model.clock import Moment
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import Remarks, collecting, note
 from epiplume.model.model import Model
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Names, Options
 from epiplume.present import plots, terminal
 from epiplume.present.report import typeset, words
 from epiplume.present.report.diagram import flow_diagram
-from epiplume.remarks import Remarks, collecting, note
+from epiplume.results.result import ModelResult, Result, Tables
+from epiplume.results.table import Table
 
 _MARK = '<meta name="generator" content="epiplume'
 _MOST_ROWS = 60
@@ -128,7 +129,7 @@ def _cells(table: Table) -> dict[str, Any]:
 def _equations(model: Model) -> list[str]:
     rates = [(state, model.rate(state), True) for state in model.states]
     defined = [(k, x.value, False) for k, x in model.definitions.items() if x.value]
-    short = (x for x in [*rates, *defined][:_MOST_EQUATIONS] if len(expr.walk([x[1]])) < 400)
+    short = (x for x in [*rates, *defined][:_MOST_EQUATIONS] if len(graph.walk([x[1]])) < 400)
     return [typeset.equation(*parts) for parts in short]
 
 

@@ -5,9 +5,9 @@ import re
 import unicodedata
 from html import escape
 
-from epiplume.model import expr
-from epiplume.model.display import show
-from epiplume.model.expr import OVER_TIME, Node
+from epiplume.expr import graph
+from epiplume.expr.graph import OVER_TIME, Node
+from epiplume.expr.printing import show
 
 _GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
@@ -41,10 +41,10 @@ def equation(left: str, right: Node, derivative: bool = False) -> str:
         d = '<mi mathvariant="normal">d</mi>'
         head = f"<mfrac><mrow>{d}{head}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
     pieces = [head + '<mo form="infix">=</mo>']
-    for k, (sign, term) in enumerate(expr.signed_terms(right)):
+    for k, (sign, term) in enumerate(graph.signed_terms(right)):
         operator = f'<mo form="{"infix" if k else "prefix"}">{"+−"[sign < 0]}</mo>'
         pieces.append(
-            operator * (k > 0 or sign < 0) + _bound(expr.fold([term], _visit)[term], _PRODUCT)
+            operator * (k > 0 or sign < 0) + _bound(graph.fold([term], _visit)[term], _PRODUCT)
         )
     return " ".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces)
 

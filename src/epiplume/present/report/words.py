@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiplume import __version__
-from epiplume.analysis.bands import Bands
-from epiplume.analysis.bootstrap import Bootstrap
-from epiplume.analysis.forecast import Forecast
-from epiplume.analysis.observed import NEW, curve_of
-from epiplume.analysis.outcomes import AVERTED, is_probability
-from epiplume.analysis.survey import Survey
+from epiplume.commands.bootstrap import Bootstrap
+from epiplume.commands.forecast import Forecast
+from epiplume.commands.outcomes import AVERTED, is_probability
+from epiplume.commands.report import Survey
+from epiplume.ensemble.bands import Bands
+from epiplume.ensemble.predictive import NEW, curve_of
 from epiplume.errors import listing
-from epiplume.model import expr
+from epiplume.expr import graph
+from epiplume.messages import percent, plural
 from epiplume.model.model import BASELINE, Model
-from epiplume.remarks import percent, plural
 
 _SAMPLERS = {
     "lhs": "Latin hypercube sampling",
@@ -90,7 +90,7 @@ def _of_forecast(bands: Bands) -> Iterator[str]:
 
 def _is_incidence(model: Model, name: str) -> bool:
     """Then its 0 at the start says only that nothing has been counted yet."""
-    return any(x.op == "incidence" for x in expr.walk(model.resolve([curve_of(model, name)])))
+    return any(x.op == "incidence" for x in graph.walk(model.resolve([curve_of(model, name)])))
 
 
 def _of_outcomes(found: Survey) -> Iterator[str]:

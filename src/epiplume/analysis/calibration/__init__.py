@@ -1,1 +1,0 @@
-"""What fit, bootstrap, abc and mcmc share: the data, the likelihood and the searches."""

@@ -1,0 +1,110 @@
+"""Sobol indices: first order after Saltelli et al. (2010), total after Jansen (1999)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from epiplume.arrays import Array
+from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.outcomes import Readings
+from epiplume.errors import ComputationError, InputError
+from epiplume.expr import graph
+from epiplume.model.sampling import SAMPLERS, Design, from_unit_cube, stream
+from epiplume.parallel.progress import report_progress
+from epiplume.parallel.threads import map_on_workers
+
+_INSTEAD = "Use --method prcc, which does not need that."
+
+
+@dataclass(frozen=True)
+class _Work:
+    readings: Readings
+    names: tuple[str, ...]
+    centre: Array  # subtracted, so that a large mean costs no digits and adds no noise
+
+    @np.errstate(all="ignore")
+    def __call__(self, task: tuple[int, Array]) -> tuple[int, Array, Incidents]:
+        """Sums [sum, row] over a part of a block."""
+        block, (a, b), k = task[0], np.split(task[1], 2), len(self.names)
+        mixed = [np.where(np.arange(k)[:, None] == i, b, a) for i in range(k)]
+        draws = from_unit_cube(self.readings.model, np.hstack([a, b, *mixed]), self.names)
+        values, _, incidents = self.readings.read(draws)
+        y = values.reshape(len(values), k + 2, -1)
+        ends, moved = y[:, :2] - self.centre[:, None, None], y[:, 2:] - y[:, :1]
+        sums = [
+            [
+                np.full(len(y), a.shape[1]),
+                ends.sum(axis=(1, 2)),
+                np.einsum("rjm,rjm->r", ends, ends),
+            ],
+            np.einsum("rm,rim->ir", ends[:, 1], moved),
+            np.einsum("rim,rim->ir", moved, moved),
+        ]
+        return block, np.vstack(sums), incidents
+
+
+@np.errstate(all="ignore")
+def sobol(readings: Readings, design: Design, level: float) -> dict[str, Array]:
+    """Columns of [row, input]. Intervals are by the jackknife over the design's blocks."""
+    _check_independent(design)
+    pilot = readings.read(Design(design.model, 64, "lhs", design.seed, design.names).all())[0]
+    work = _Work(readings, design.names, np.nan_to_num(pilot.mean(axis=1)))
+    sums = np.zeros((len(design.sizes), 3 + 2 * len(design.names), len(pilot)))
+    incidents, tasks = (
+        Incidents(),
+        _tasks(design, max(16, readings.chunk // (len(design.names) + 2))),
+    )
+    for block, part, found in map_on_workers(work, tasks, readings.simulator.settings):
+        sums[block] += part
+        incidents.add(found)
+        report_progress("solving", sums[:, 0, 0].sum(), design.size)
+    try:
+        incidents.report(readings.simulator, design.block(0), tolerated=0)
+    except ComputationError as error:
+        raise ComputationError(f"{error} Sobol indices need every run. {_INSTEAD}") from None
+    total, count = sums.sum(axis=0), len(sums)
+    estimates = _indices(total, work.centre)
+    without_one = np.array([_indices(total - part, work.centre) for part in sums])
+    reach = (
+        special.stdtrit(count - 1, (1 + level) / 2) * without_one.std(axis=0) * np.sqrt(count - 1)
+    )
+    columns = dict(zip(("first", "total"), estimates, strict=True))
+    for name, value, half in zip(("first", "total"), estimates, reach, strict=True):
+        columns |= {f"{name}_lower": value - half, f"{name}_upper": value + half}
+    return columns
+
+
+def _tasks(design: Design, size: int) -> Iterator[tuple[int, Array]]:
+    for block, count in enumerate(design.sizes):
+        points = SAMPLERS[design.sampler](
+            stream(design.seed, 7, block), 2 * len(design.names), count
+        )
+        yield from ((block, points[:, i : i + size]) for i in range(0, count, size))
+
+
+def _indices(sums: Array, centre: Array) -> Array:
+    n, (products, squares) = sums[0], np.split(sums[3:], 2)
+    variance = sums[2] / (2 * n) - (sums[1] / (2 * n)) ** 2
+    variance = np.where(variance > (1e-12 * centre) ** 2, variance, np.nan)
+    return np.array([(products / n / variance).T, (squares / (2 * n) / variance).T])
+
+
+def _check_independent(design: Design) -> None:
+    model, mend = design.model, f"Sobol indices need independent inputs. {_INSTEAD}"
+    for requirement in model.requirements:
+        raise requirement.line.error("this line makes the inputs depend on each other", mend)
+    varied = set(design.names)
+    for name, item in model.inputs.items():
+        used = (
+            set(graph.names(*item.law.arguments.values()))
+            if item.law
+            else set(graph.names(item.value or graph.ZERO))
+        )
+        if used & varied and name in design.names:
+            raise item.line.error(f"the distribution of `{name}` depends on another input", mend)
+        if used & varied and not item.law:
+            varied.add(name)
+    if design.size < 16:
+        raise InputError("Sobol indices need --samples 16 at the very least")

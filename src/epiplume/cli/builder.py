@@ -1,0 +1,112 @@
+"""A library function as a command: its keywords become options, and its result is printed."""
+
+import inspect
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import epiplume
+from epiplume.cli.options import click_option
+from epiplume.cli.progress import showing_progress
+from epiplume.commands.base import option_names
+from epiplume.errors import InputError
+from epiplume.io.loading import gallery_table
+from epiplume.messages import note
+from epiplume.present import formats, terminal
+from epiplume.results.table import Table
+
+_OUTPUT = ("format", "table", "plot", "kind", "out", "quiet")
+_OUTPUTS = {"check": ("format", "table", "out", "quiet"), "report": ("out", "format", "quiet")}
+
+
+def make_command(name: str) -> click.Command:
+    function = getattr(epiplume, name)
+    summary = inspect.getdoc(function) or ""
+    if name == "models":
+        return click.Command(
+            name,
+            help=summary,
+            params=[click_option(name, "format"), click_option(name, "quiet")],
+            callback=lambda format, quiet: _print(gallery_table(), format),
+        )
+    if name == "convert":
+        files = [click.Argument(["model"]), click.Argument(["file"], required=False)]
+        options = [click_option(name, key) for key in ("out", "amounts", "set", "quiet")]
+        return click.Command(name, help=summary, params=[*files, *options], callback=_convert)
+    subject = next(iter(inspect.signature(function).parameters))
+    several, metavar = (
+        subject == "models",
+        {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE"),
+    )
+    output = _OUTPUTS.get(name, _OUTPUT)
+    defaults = {**dict.fromkeys(output), **option_names(function)}
+    order = [*(key for key in defaults if key not in output), *output]
+    params: list[click.Parameter] = [
+        click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar),
+        *(click_option(name, key, defaults[key]) for key in order),
+    ]
+
+    def run(model: Any, **given: Any) -> None:
+        given = {key: x for key, x in given.items() if x is not None and x is not False and x != ()}
+        _run(function, model if several else (model,), given)
+
+    epilog = "" if metavar == "FILE" else "MODEL is a model file, or a name from `epiplume models`."
+    return click.Command(name, help=summary, params=params, callback=run, epilog=epilog)
+
+
+def _convert(model: str, file: str | None, out: str | None, quiet: bool, **options: Any) -> None:
+    text = epiplume.convert(model, file or out, **options)
+    if not (file or out):
+        sys.stdout.write(text)
+
+
+def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:
+    own = {key: x for key, x in given.items() if key in option_names(function)}
+    if function.__name__ == "report":  # which writes its own file, and always one
+        own["out"] = given.pop("out", "report.html")
+    _check_destinations(function.__name__, given)
+    with showing_progress(not given.get("quiet")):
+        result = function(*models, **own)
+        for_people = "table" not in given and given.get("format", "table") == "table"
+        table = result._view() if for_people else result._table(given.get("table"))
+    heading = [] if "table" in given else result._heading()
+    try:
+        _print(table, given.get("format"), heading, thin="at" not in given)
+    finally:  # files are wanted even if the reader of the table has gone, as `head` does
+        if "out" in given:
+            epiplume.save(result, given["out"], [given["table"]] if "table" in given else [])
+            note(f"saved in {given['out']}")
+        if "plot" in given:
+            epiplume.plot(result, given["plot"], kind=given.get("kind"))
+            note(f"saved {given['plot']}")
+
+
+def _check_destinations(name: str, given: dict[str, Any]) -> None:
+    """Before the work, which may be long."""
+    if "plot" in given:
+        from epiplume.present.plots import format_of
+
+        format_of(Path(given["plot"]))
+    elif "kind" in given:
+        raise InputError("--kind says which plot --plot draws; give --plot FILE too")
+    if "out" in given:
+        from epiplume.present.saving import check_folder
+
+        check_folder(Path(given["out"]), [f"{name}.csv", f"{name}.png"])
+
+
+def _print(
+    table: Table, format: str | None, heading: Sequence[str] = (), thin: bool = False
+) -> None:
+    if format == "csv":
+        formats.write_csv(table, sys.stdout)
+    elif format == "json":
+        formats.write_json(table, sys.stdout)
+    else:
+        width, height = shutil.get_terminal_size()
+        print(terminal.render(table, heading, max(width, 30), height - 4, thin))
+    sys.stdout.flush()

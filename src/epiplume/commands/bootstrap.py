@@ -1,0 +1,175 @@
+"""Parameter uncertainty by refitting the model to many data sets like the real one."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.ensemble.failures import FAILURES_ALLOWED
+from epiplume.errors import ComputationError, InputError, unknown
+from epiplume.inference.estimates import Estimates
+from epiplume.inference.multistart import STARTS, Searcher, best_fit
+from epiplume.inference.residual_model import METHODS, Scatter
+from epiplume.inference.setup import set_up
+from epiplume.inference.standard_errors import standard_errors
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import note, percent, warn
+from epiplume.model.draws import Draws, join, noise_of
+from epiplume.model.sampling import stream
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Names, Numbers, Options
+from epiplume.parallel.progress import report_progress
+from epiplume.parallel.threads import map_on_workers
+
+MAX_SAMPLES = 10**6
+_DESCRIPTIONS = {
+    "normal": "multivariate normal residuals",
+    "resample": "resampled residuals",
+    "block": "blocks of residuals",
+    "parametric": "the observation model",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Bootstrap(Estimates):
+    """`estimates` is the fit to the real data."""
+
+    estimates: dict[str, float]
+    method: str
+    failed: int
+    _flags: list[str]
+
+    def _heading(self) -> list[str]:
+        return [self.model.title, f"{len(self.draws):,} refits, from {_DESCRIPTIONS[self.method]}"]
+
+    def _more_columns(self) -> dict[str, Any]:
+        return {"estimate": list(self.estimates.values()), "flag": self._flags}
+
+
+@command
+def bootstrap(
+    model: ModelLike,
+    *,
+    data: Any = None,
+    free: Names = None,
+    until: Moment | None = None,
+    samples: int = 2000,
+    method: str | None = None,
+    block_length: int | None = None,
+    level: float = 0.95,
+    quantiles: Numbers = None,
+    optimizer: str = "levenberg-marquardt",
+    starts: int = STARTS,
+    seed: int | None = None,
+    allow_failures: bool = False,
+    set: Lines = None,
+    **options: Unpack[Options],
+) -> Bootstrap:
+    """Draw the inputs by refitting to resampled data.
+
+    Plots: marginals, pairs, predictive.
+    """
+    levels = choices.choose_quantiles(level, quantiles)
+    samples = choices.whole(samples, "--samples", 2, MAX_SAMPLES)
+    problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-8)
+    method = method or ("block" if block_length else "parametric" if problem.laws else "normal")
+    block = _block_length(method, block_length, len(problem.series.times))
+    seed = choices.choose_seed(seed)
+    searcher = Searcher.of(problem, optimizer)
+    point = best_fit(searcher, starts, seed)
+    errors = standard_errors(searcher, point)
+    if errors.unknown.any():
+        warn("refits start from the best fit, so they understate what is not identifiable")
+    scatter = Scatter(problem, point)
+    if method != "block":
+        _check_independence(scatter)
+    draws = _refit_all(searcher, scatter, point, samples, method, block, seed)
+    if failed := samples - len(draws):
+        text = f"{failed:,} of {samples:,} refits ({percent(failed / samples)}) did not converge"
+        if len(draws) < 2 or (failed > FAILURES_ALLOWED * samples and not allow_failures):
+            raise ComputationError(f"{text}. Free fewer inputs, or give --allow-failures.")
+        warn(f"{text} and are left out, so the intervals may be too narrow")
+    return Bootstrap(
+        model=problem.model,
+        seed=seed,
+        draws=draws,
+        estimates=dict(zip(problem.free, point.tolist(), strict=True)),
+        method=method,
+        failed=failed,
+        _flags=errors.flags,
+        _problem=problem,
+        _levels=levels,
+    )
+
+
+def _block_length(method: str, given: int | None, rows: int) -> int:
+    if method not in METHODS:
+        raise unknown("bootstrap method", method, METHODS)
+    if method != "block":
+        if given is not None:
+            raise InputError("--block-length goes with --method block")
+        return 1
+    if given is not None:
+        return choices.whole(given, "--block-length", most=max(1, rows // 2))
+    note(
+        f"blocks are {(length := max(2, round(rows**0.5)))} rows long; --block-length changes that"
+    )
+    return length
+
+
+def _check_independence(scatter: Scatter) -> None:
+    for term, column in zip(scatter.problem.terms, scatter.table().T, strict=True):
+        x = column[~np.isnan(column)]
+        if len(x) >= 12 and x.std() > 0:
+            x = (x - x.mean()) / x.std()
+            if (correlation := x[1:] @ x[:-1] / len(x)) > 2.6 / np.sqrt(len(x)):
+                warn(
+                    f"neighbouring residuals of `{term.name}` are correlated ({correlation:.2f}), "
+                    "so the intervals are too narrow. Try --method block."
+                )
+
+
+def _refit_all(
+    searcher: Searcher,
+    scatter: Scatter,
+    point: Array,
+    samples: int,
+    method: str,
+    block: int,
+    seed: int,
+) -> Draws:
+    """Those that converge."""
+    size = searcher.group()
+
+    def work(start: int) -> Draws:
+        count = min(size, samples - start)
+        y = scatter.new_data(method, count, block, stream(seed, 3, start))
+        searches = searcher.searches(np.repeat(point[:, None], count, axis=1), y)
+        found = searcher.descend(searches, tolerance=1e-4)
+        points = found.points[:, found.converged]
+        scatters = _scatters(scatter, points, y[:, found.converged])
+        return Draws({**searcher.problem.draws(points).columns, **scatters})
+
+    parts = []
+    for part in map_on_workers(work, range(0, samples, size), searcher.problem.settings):
+        parts.append(part)
+        report_progress("refitting", len(parts) * size, samples)
+    return join(parts)
+
+
+def _scatters(scatter: Scatter, points: Array, y: Array) -> dict[str, Array]:
+    """For least squares, each refit's own sd: a forecast needs it for new observations."""
+    problem = scatter.problem
+    if not problem.squares:
+        return {}
+    squares = (y - problem.curves(problem.solve(points))) ** 2
+    return {
+        noise_of(term.name): np.sqrt(
+            squares[term.span].sum(axis=0)
+            / max(1, scatter.informative[term.span].sum() - scatter.lost())
+        )
+        for term in problem.squares
+    }

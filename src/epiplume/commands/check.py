@@ -1,0 +1,98 @@
+"""What a model file says: its equations, and its inputs with their ranges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplume.commands.base import command
+from epiplume.ensemble.failures import compartments, starts_below_zero
+from epiplume.expr import graph
+from epiplume.expr.evaluate import evaluate
+from epiplume.expr.printing import show
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import note, warn
+from epiplume.model.fuzzy import cut
+from epiplume.model.model import Input, Model, start_of
+from epiplume.model.sampling import Design
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+
+_SAMPLES = 2**14
+_ENDS = (0.025, 0.975)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Check(ModelResult):
+    equations: tuple[str, ...]
+    _inputs: Table
+
+    def _heading(self) -> list[str]:
+        clock = self.model.clock
+        lines = [self.model.title]
+        if clock.end is not None:
+            span = f"{clock.show(clock.start)} to {clock.show(clock.end)}"
+            lines.append(f"time {span} every {clock.interval:g} {clock.unit}".rstrip())
+        return [*lines, "", *self.equations, ""]
+
+    def _tables(self) -> Tables:
+        return {
+            "inputs": lambda: self._inputs,
+            "equations": lambda: Table({"line": self.equations}),
+        }
+
+
+@command
+def check(model: ModelLike, *, set: Lines = None) -> Check:
+    """Show a model's equations, and its inputs with their ranges.
+
+    Tables: inputs, equations.
+    """
+    model = prepare(model, set)
+    size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
+    values = model.values(Design(model, size, "lhs", 0).all().columns)
+    rows = []
+    for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
+        item = model.inputs[name]
+        low, high = np.quantile(values[name], _ENDS)
+        if item.law and not model.requirements:
+            used = graph.names(*item.law.arguments.values())
+            if all(np.ndim(values[other]) == 0 for other in used):  # then the range is exact
+                low, high = item.distribution(model.nominal).quantile(np.array(_ENDS))
+        if item.fuzzy:
+            low, high = cut(item.fuzzy, model.nominal, 0.0)
+            note("the range of a fuzzy input is its widest cut")
+        label = model.labels.get(name.removeprefix("init "), "")
+        rows.append((name, model.nominal[name], low, high, describe(item), label))
+    for state in model.states:
+        share = float(np.mean(values[start_of(state)] < 0))
+        if share and state in compartments(model):
+            warn(starts_below_zero(model, state, share, np.ndim(values[start_of(state)]) > 0))
+    if idle := [state for state in model.states if not model.terms[state]]:
+        note(f"no flow or equation changes {', '.join(idle)}")
+    names = ("input", "nominal", "q0.025", "q0.975", "distribution", "label")
+    return Check(model=model, equations=_equations(model), _inputs=Table.of_rows(names, rows))
+
+
+def describe(item: Input) -> str:
+    if not (law := item.law or item.fuzzy):
+        return show(item.value) if item.value and graph.names(item.value) else "fixed"
+    parts = []
+    for key, argument in law.arguments.items():
+        text = show(argument) if graph.names(argument) else f"{evaluate(argument, {}):.5g}"
+        parts.append(text if key in ("low", "high", "mode", *"abcd") else f"{key} = {text}")
+    return f"{law.family}({', '.join(parts)})"
+
+
+def _equations(model: Model) -> tuple[str, ...]:
+    lines = [
+        f"{name} = {show(item.value)}" for name, item in model.definitions.items() if item.value
+    ]
+    lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
+    others = (
+        *model.requirements,
+        *model.events,
+        *model.observations.values(),
+        *model.outcomes.values(),
+        *model.scenarios.values(),
+    )
+    return (*lines, *(item.line.text.strip() for item in others))

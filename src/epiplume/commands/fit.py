@@ -1,0 +1,192 @@
+"""The best fit of a model to data, with its errors and the checks of its residuals."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from scipy import special
+
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.inference.multistart import STARTS, Searcher, best_fit
+from epiplume.inference.problem import Problem
+from epiplume.inference.profile_likelihood import Profile, profiles
+from epiplume.inference.residual_checks import ResidualChecks, check_residuals
+from epiplume.inference.residual_model import COUNTS, Scatter
+from epiplume.inference.setup import set_up
+from epiplume.inference.standard_errors import Errors, critical_value, standard_errors
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import note, plural, warn
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Names, Options
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(ModelResult):
+    estimates: dict[str, float]
+    rmse: float
+    log_likelihood: float
+    aic: float
+    checks: ResidualChecks
+    _errors: Errors
+    _intervals: Array
+    _profiles: list[Profile]
+    _scatter: Scatter
+
+    def _heading(self) -> list[str]:
+        problem = self._scatter.problem
+        how = "Maximum likelihood" if problem.laws else "Least squares"
+        kind = "profile" if self._profiles else "Wald"
+        return [
+            self.model.title,
+            f"{how} on {plural(len(problem.y), 'value')}, "
+            f"{100 * self.options.get('level', 0):.4g}% {kind} intervals",
+            f"RMSE {self.rmse:.6g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
+            *self.checks._heading(),
+        ]
+
+    def _tables(self) -> Tables:
+        tables = {
+            "fit": self._main_table,
+            "residuals": self._residual_table,
+            "checks": self.checks._table,
+            "correlation": self._correlation_table,
+        }
+        return {**tables, "profile": self._profile_table} if self._profiles else tables
+
+    def _view(self) -> Table:
+        return Table(dict(list(self._table().columns.items())[:6]))
+
+    def _main_table(self) -> Table:
+        columns = {
+            "estimate": list(self.estimates.values()),
+            "se": self._errors.se,
+            "lower": self._intervals[0],
+            "upper": self._intervals[1],
+            "flag": np.array(self._errors.flags, dtype=object),
+            **{name: getattr(self, name) for name in ("rmse", "log_likelihood", "aic")},
+        }
+        return Table.of_grid({"parameter": self.estimates}, columns)
+
+    def _residual_table(self) -> Table:
+        scatter, problem = self._scatter, self._scatter.problem
+        columns = {
+            "time": problem.times,
+            "variable": [term.name for term in problem.terms for _ in term.rows],
+            "observed": problem.y,
+            "fitted": scatter.fitted,
+            "residual": problem.y - scatter.fitted,
+            "standardised": scatter.residuals,
+        }
+        return Table(columns)
+
+    @np.errstate(all="ignore")
+    def _correlation_table(self) -> Table:
+        se = np.where(self._errors.unknown, np.nan, self._errors.se)
+        matrix = self._errors.covariance / np.outer(se, se)
+        columns = dict(zip(self.estimates, matrix, strict=True))
+        return Table({"parameter": self.estimates}).beside(columns)
+
+    def _profile_table(self) -> Table:
+        rows = [
+            (name, *point)
+            for name, profile in zip(self.estimates, self._profiles, strict=True)
+            for point in zip(profile.values, profile.deviance, strict=True)
+        ]
+        return Table.of_rows(("parameter", "value", "deviance"), rows)
+
+
+@command
+def fit(
+    model: ModelLike,
+    *,
+    data: Any = None,
+    free: Names = None,
+    until: Moment | None = None,
+    level: float = 0.95,
+    profile: bool = False,
+    optimizer: str = "levenberg-marquardt",
+    starts: int = STARTS,
+    seed: int | None = None,
+    set: Lines = None,
+    **options: Unpack[Options],
+) -> Fit:
+    """Estimate the inputs from data, and check the residuals.
+
+    Tables: fit, residuals, checks, correlation, profile. Plots: curves, residuals, profile.
+    """
+    choices.interval(level)
+    problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-10)
+    seed = choices.choose_seed(seed)
+    searcher = Searcher.of(problem, optimizer)
+    point = best_fit(searcher, starts, seed)
+    errors, scatter = standard_errors(searcher, point), Scatter(problem, point)
+    reach = critical_value(searcher, level) * errors.se
+    intervals = np.clip([point - reach, point + reach], searcher.space.low, searcher.space.high)
+    found = profiles(searcher, point, errors, level) if profile else []
+    if found:
+        intervals = np.array([(x.lower, x.upper) for x in found]).T
+    log_likelihood = float(problem.log_likelihood(problem.solve(point[:, None]))[0])
+    return Fit(
+        model=problem.model,
+        seed=seed,
+        estimates=dict(zip(problem.free, point.tolist(), strict=True)),
+        rmse=float(np.sqrt(np.mean((problem.y - scatter.fitted) ** 2))),
+        log_likelihood=log_likelihood,
+        aic=2 * (len(point) + bool(problem.squares) - log_likelihood),
+        checks=_check(problem, scatter),
+        _errors=errors,
+        _intervals=intervals,
+        _profiles=found,
+        _scatter=scatter,
+    )
+
+
+def _check(problem: Problem, scatter: Scatter) -> ResidualChecks:
+    names = [term.name for term in problem.terms]
+    columns = dict(zip(names, scatter.table().T, strict=True))
+    checks = check_residuals(columns, counts=[x.name for x in problem.laws if x.family in COUNTS])
+    if abs(problem.y - scatter.fitted).max() < 1e-5 * abs(problem.y).max():
+        return checks  # the data are the model's own, and what is left is rounding
+    if checks.correlated:
+        warn(
+            f"the residuals fail their checks: {checks.verdict}. The model misses a pattern, so "
+            "the intervals are too narrow; `bootstrap --method block` allows for that."
+        )
+    elif checks.passed is False:
+        warn(f"the residuals fail their checks: {checks.verdict}. The intervals may be off.")
+    _check_spread(scatter)
+    return checks
+
+
+def _check_spread(scatter: Scatter) -> None:
+    """Whether the noise is as large, and as even, as the `observe` lines take it to be."""
+    from scipy.stats import spearmanr
+
+    problem = scatter.problem
+    sizes = [
+        np.linalg.norm(scatter.residuals[x.span]) / len(x.rows) ** 0.5 for x in problem.squares
+    ]
+    if sizes and max(sizes) > 2 * min(sizes):
+        note("the series scatter unequally, which these intervals ignore and `bootstrap` does not")
+    for term, residuals, fitted in zip(
+        problem.terms, scatter.table().T, scatter.table(scatter.fitted).T, strict=True
+    ):
+        x, curve = residuals[~np.isnan(residuals)], fitted[~np.isnan(residuals)]
+        left = len(x) - scatter.lost()
+        if term.family and left > 0 and x @ x > 2 * left and special.chdtrc(left, x @ x) < 1e-3:
+            other = " Try negbin." if term.family in ("poisson", "binomial") else ""
+            warn(
+                f"`{term.name}` scatters {np.sqrt(x @ x / left):.3g} times as much as its "
+                f"{term.family} distribution allows, so the intervals are too narrow.{other}"
+            )
+        if term.family in (None, "normal") and len(x) >= 12 and np.ptp(abs(x)) and np.ptp(curve):
+            test = spearmanr(abs(x), curve)
+            if test.statistic > 0.4 and test.pvalue < 1e-3:
+                warn(
+                    f"the scatter of `{term.name}` grows with its level, so the intervals are too "
+                    "narrow where it is high. Observe it as negbin or lognormal."
+                )

@@ -1,0 +1,203 @@
+"""Fuzzy inputs: for each level of membership, the range of the solution over time."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from epiplume.analysis.fuzzy.arithmetic import interval_cuts
+from epiplume.analysis.fuzzy.search import BoxSearch, Extremes
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.engine.settings import Numerics, choose_settings
+from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.solver_error import check_states
+from epiplume.errors import InputError, listing, unknown
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import Remarks, collecting, note, warn
+from epiplume.model.draws import Draws
+from epiplume.model.fuzzy import LEAST_ALPHA, cut
+from epiplume.model.model import Model
+from epiplume.model.sampling import stream
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Moments, Names, Numbers
+from epiplume.parallel.progress import report_progress
+from epiplume.parallel.threads import map_on_workers
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+METHODS = ("search", "interval")
+MAX_INPUTS = 40
+MAX_ROWS = 50_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Cuts(ModelResult):
+    alphas: tuple[float, ...]
+    _labels: Table  # the time and the variable of each row
+    _columns: dict[str, Array]  # each [alpha, row]
+    _boxes: Array
+    _readings: Readings
+
+    def _heading(self) -> list[str]:
+        how = "interval arithmetic" if "overestimation" in self._columns else "search"
+        return [self.model.title, f"Alpha-cuts by {how}, from fuzzy {listing(self.model.fuzzy)}"]
+
+    def _tables(self) -> Tables:
+        return {
+            "fuzzy": self._main_table,
+            "defuzzified": lambda: self._labels.beside({"value": self._centroids()}),
+        }
+
+    def _view(self) -> Table:
+        table = self._table()
+        shown = np.take(self.alphas, [0, len(self.alphas) // 2, -1])
+        return table.take(np.isin(table["alpha"], shown)) if "alphas" not in self.options else table
+
+    def _main_table(self) -> Table:
+        columns = {name: x.T for name, x in self._columns.items()}
+        columns["defuzzified"] = self._centroids()[:, None]
+        grid = Table.of_grid({"row": range(len(self._labels)), "alpha": self.alphas}, columns)
+        return self._labels.take(grid.columns.pop("row")).beside(grid.columns)
+
+    @np.errstate(all="ignore")
+    def _centroids(self) -> Array:
+        """Of the area under the membership function, taken as straight between the cuts."""
+        lower, upper = self._columns["lower"], self._columns["upper"]
+        width, middle, steps = upper - lower, (upper + lower) / 2, np.diff(self.alphas)
+        moments = width[:-1] * (2 * middle[:-1] + middle[1:]) + width[1:] * (
+            middle[:-1] + 2 * middle[1:]
+        )
+        area = steps @ (width[:-1] + width[1:]) / 2
+        return np.where(area > 0, steps @ moments / 6 / area, middle[-1])
+
+    def to_xarray(self) -> "xr.Dataset":
+        """`lower` and `upper` by `time`, `variable` and `alpha`."""
+        table = self.to_pandas().dropna(subset="time").set_index(["time", "variable", "alpha"])
+        found: xr.Dataset = table[["lower", "upper"]].to_xarray()
+        return found
+
+
+@command
+def fuzzy(
+    model: ModelLike,
+    *,
+    alphas: Numbers = None,
+    method: str = "search",
+    samples: int | None = None,
+    variables: Names = None,
+    until: Moment | None = None,
+    every: float | None = None,
+    at: Moments = None,
+    seed: int = 0,
+    scenario: str | None = None,
+    set: Lines = None,
+    **options: Unpack[Numerics],
+) -> Cuts:
+    """Solve with fuzzy inputs, for the range at each level.
+
+    Tables: fuzzy, defuzzified. Plots: bands, membership, phase.
+    """
+    model = prepare(model, set, until, every, scenario)
+    levels = _check(model, alphas, method)
+    fixed = method == "interval"
+    names = choices.choose_variables(model, variables, () if fixed else list(model.outcomes))
+    own: Numerics = {"threads": options.get("threads")} if fixed else options
+    times, settings = model.clock.times(at), choose_settings(model, own, rtol=1e-8)
+    readings = Readings(model, names, times, settings)
+    if len(readings.labels) > MAX_ROWS:
+        raise InputError(
+            f"times by variables is past the limit of {MAX_ROWS:,}: use --every or --at"
+        )
+    laws = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
+    boxes = np.array([[cut(law, model.nominal, alpha) for law in laws] for alpha in levels]).mT
+    size = (
+        64 * min(len(laws), 8) ** 2
+        if samples is None
+        else choices.whole(samples, "--samples", most=1e6)
+    )
+    columns = _search(readings, boxes, size, choices.choose_seed(seed))
+    check_states(model, settings, Draws(dict(zip(model.fuzzy, boxes[0].T, strict=True))))
+    if fixed:
+        stepping = choose_settings(model, {**options, "solver": options.get("solver") or "rk4"})
+        if stepping.solver != "rk4":
+            raise InputError("--method interval is RK4, so it takes --step but no other --solver")
+        ends = interval_cuts(model, names, times, boxes, stepping)
+        columns = _overestimation(readings, columns, *ends.reshape(2, len(levels), -1))
+    return Cuts(
+        model=model,
+        seed=seed,
+        alphas=levels,
+        _labels=Table.of_rows(("time", "variable"), readings.labels),
+        _columns=columns,
+        _boxes=boxes,
+        _readings=readings,
+    )
+
+
+def _check(model: Model, alphas: Numbers, method: str) -> tuple[float, ...]:
+    if method not in METHODS:
+        raise unknown("fuzzy method", method, METHODS)
+    if not model.fuzzy:
+        raise InputError("no input is fuzzy. Write one like `beta ~ fuzzy(0.2, 0.3, 0.4)`.")
+    if len(model.fuzzy) > MAX_INPUTS:
+        raise InputError(f"there are more than the limit of {MAX_INPUTS} fuzzy inputs")
+    levels = sorted(
+        {*choices.numbers("0,0.25,0.5,0.75,1" if alphas is None else alphas, "--alphas")}
+    )
+    if not 0 < len(levels) <= 101 or not all(0 <= alpha <= 1 for alpha in levels):
+        raise InputError("--alphas takes up to 101 numbers from 0 to 1")
+    if model.uncertain:
+        note(f"random, and so held at the nominal value here: {listing(model.uncertain)}")
+    families = {item.fuzzy.family for item in model.inputs.values() if item.fuzzy}
+    if "fuzzy_gaussian" in families and levels[0] < LEAST_ALPHA:
+        note(f"a Gaussian fuzzy number has no end, so its widest cut is that at {LEAST_ALPHA:g}")
+    return tuple(levels)
+
+
+def _search(readings: Readings, boxes: Array, samples: int, seed: int) -> dict[str, Array]:
+    names = readings.model.fuzzy
+
+    def work(index: int) -> tuple[Extremes, Remarks]:
+        low, high = (dict(zip(names, ends.tolist(), strict=True)) for ends in boxes[index])
+        with collecting() as remarks:
+            return BoxSearch(readings, low, high).run(samples, stream(seed, 9, index)), remarks
+
+    found: list[Extremes] = []
+    for extremes, remarks in map_on_workers(work, range(len(boxes)), readings.simulator.settings):
+        if not found:  # the widest cut has all that the others could show
+            warn(*remarks.warnings)
+        found.append(extremes)
+        report_progress("searching", len(found), len(boxes))
+    # What an inner cut has reached, the outer ones contain.
+    lower = np.minimum.accumulate([x.lower for x in reversed(found)])[::-1]
+    upper = np.maximum.accumulate([x.upper for x in reversed(found)])[::-1]
+    lower, upper = np.where(lower > upper, np.nan, [lower, upper])
+    change = np.array([x.change for x in found])
+    note(
+        f"the bounds are found by search, in {sum(x.runs for x in found):,} runs, so the true ones "
+        f"are at least this wide. Its last rounds moved them by {change.max():.1e} at most."
+    )
+    if not all(x.settled for x in found):
+        warn("the search had not settled when its budget ended; see the column `change`")
+    return {"lower": lower, "upper": upper, "change": change}
+
+
+@np.errstate(all="ignore")
+def _overestimation(
+    readings: Readings, true: dict[str, Array], lower: Array, upper: Array
+) -> dict[str, Array]:
+    width = true["upper"] - true["lower"]
+    ratio = np.where(width > 1e-12 * abs(true["upper"]), (upper - lower) / width, np.nan)
+    if (ratio > 1.05).any():
+        t, name = readings.labels[int(np.nanargmax(ratio)) % ratio.shape[1]]
+        how = "without bound" if np.isinf(np.nanmax(ratio)) else f"{np.nanmax(ratio):.3g} times"
+        warn(
+            f"interval arithmetic overestimates the width {how} (`{name}`, "
+            f"{readings.model.clock.phrase(t)}). The default method gives the true range."
+        )
+    return {"lower": lower, "upper": upper, "overestimation": ratio}

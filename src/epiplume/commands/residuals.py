@@ -1,0 +1,38 @@
+"""The checks of `fit`, on any table of residuals."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiplume.commands.base import command
+from epiplume.data import layouts
+from epiplume.data.grids import is_value
+from epiplume.data.options import Reading, pairs
+from epiplume.data.sheet import loose, read_sheet
+from epiplume.data.times import TIME_NAMES
+from epiplume.errors import InputError
+from epiplume.inference.residual_checks import ResidualChecks, check_residuals
+from epiplume.options.choices import Names, split, whole
+
+
+@command
+def residuals(
+    table: Any, *, variables: Names = None, lags: int | None = None, **options: Unpack[Reading]
+) -> ResidualChecks:
+    """Test a table of residuals for correlation and normality."""
+    if isinstance(table, np.ndarray | list):
+        rows = np.asarray(table, dtype=float).reshape(len(table), -1)
+        table = {f"x{j + 1}": column for j, column in enumerate(rows.T)}
+    sheet = read_sheet(table, [*split(variables), *TIME_NAMES], options)
+    sheet = layouts.select(sheet, pairs(options.get("where"), "--where", "COLUMN=VALUE"))
+    columns = [sheet.need(name) for name in split(variables)] or [
+        j
+        for j, name in enumerate(sheet.names)
+        if name
+        and loose(name) not in (*TIME_NAMES, "index", loose(options.get("time_column") or ""))
+        and any(is_value(cells[j]) for _, cells in sheet.rows)
+    ]
+    if not columns:
+        raise InputError(f"{sheet.source} has no column of residuals")
+    lags = None if lags is None else whole(lags, "--lags", most=1000)
+    return check_residuals({sheet.names[j]: sheet.numbers(j) for j in columns}, lags)

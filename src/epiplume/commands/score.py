@@ -1,0 +1,112 @@
+"""A forecast against data that it has not seen."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiplume.commands.base import command
+from epiplume.engine.settings import choose_settings
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.members import choose_members
+from epiplume.ensemble.predictive import NEW, Reported
+from epiplume.ensemble.summary import summarise
+from epiplume.errors import InputError, listing
+from epiplume.inference.setup import read_observed
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.runs import fitted_until
+from epiplume.messages import note, warn
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Names, Options
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+from epiplume.stats.scoring import HUB_QUANTILES, WIS_PARTS, interval_scores
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Score(ModelResult):
+    _points: Table
+
+    def _heading(self) -> list[str]:
+        level = f"{100 * self.options.get('level', 0):.4g}%"
+        return [
+            self.model.title,
+            f"Coverage of the {level} interval, and mean scores; lower is better",
+        ]
+
+    def _tables(self) -> Tables:
+        return {"score": self._means, "points": self._points.copy}
+
+    def _means(self) -> Table:
+        points, rows = self._points, []
+        for name in dict.fromkeys(points["variable"]):
+            own = points.take(points["variable"] == name)
+            means = [own[key].mean() for key in ("covered", "wis", "error", *WIS_PARTS)]
+            rows.append((name, *means, len(own)))
+        return Table.of_rows(("variable", "coverage", "wis", "mae", *WIS_PARTS, "values"), rows)
+
+
+@command
+def score(
+    model: ModelLike,
+    *,
+    data: Any = None,
+    draws: Any = None,
+    after: Moment | None = None,
+    until: Moment | None = None,
+    variables: Names = None,
+    samples: int | None = None,
+    sampler: str | None = None,
+    level: float = 0.9,
+    seed: int | None = None,
+    allow_failures: bool = False,
+    set: Lines = None,
+    **options: Unpack[Options],
+) -> Score:
+    """Score a forecast against later data.
+
+    Tables: score, points.
+    """
+    model, series = read_observed(prepare(model, set), data, options)
+    clock, seen = model.clock, fitted_until(draws)
+    origin = (
+        max(clock.start, seen or clock.start) if after is None else clock.read(after, "--after")
+    )
+    if seen is not None and origin < seen:
+        warn(f"the draws were fitted to data up to {clock.show(seen)}, which flatters their score")
+    note(f"the data after {clock.show(origin)} are scored")
+    end = np.inf if until is None else clock.read(until, "--until")
+    series = series.take((series.times > origin) & (series.times <= end))
+    names = choices.among(variables, series.values, "observed quantity") or list(series.values)
+    if all(np.isnan(series.values[name]).all() for name in names):
+        raise InputError(
+            f"{series.source} has no values after {clock.show(origin)}. Give later data, or hold "
+            "some back by fitting with --until."
+        )
+    seed = choices.choose_seed(seed)
+    settings = choose_settings(model, options, may_be_random=True)
+    members = choose_members(model, draws, samples, sampler, seed, {}, random=settings.random)
+    reported = Reported(model, names, members.first(1), seed)
+    bare = [name for name in names if name + NEW not in reported.names]
+    if bare and not settings.random:
+        warn(f"the intervals of {listing(bare)} lack observation noise, so they cover too little")
+    times, places = np.unique(series.times, return_inverse=True)
+    simulator = Simulator(model, times, reported.keep, settings)
+    levels = sorted({*HUB_QUANTILES, *choices.interval(level)})
+    summary = summarise(simulator, members, levels, reported.transform)
+    summary.incidents.report(simulator, members.typical(256), allow_failures)
+    tables = []
+    for name in names:
+        row, y = reported.names.index(name if name in bare else name + NEW), series.values[name]
+        quantiles = dict(zip(levels, summary.quantiles[:, row, places], strict=True))
+        if len(blank := series.times[np.isnan(quantiles[0.5]) & ~np.isnan(y)]):
+            raise InputError(
+                f"the forecast of {name} is not a number at {clock.show(blank[0])}, so it cannot "
+                "be scored. Check that the arguments of its observe line are valid for every draw."
+            )
+        table = Table({"time": series.times, "variable": [name] * len(y)})
+        tables.append(
+            table.beside(interval_scores(y, quantiles, choices.interval(level))).take(~np.isnan(y))
+        )
+    return Score(model=model, seed=seed, _points=Table.stacked(tables))

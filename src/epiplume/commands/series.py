@@ -1,0 +1,106 @@
+"""Polynomial solutions: the Adomian decomposition and the variational iteration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from epiplume.analysis.power_series import coefficients_of, valid_until
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.errors import InputError
+from epiplume.expr.printing import show_number
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import note, warn
+from epiplume.model.time_axis import Moment
+from epiplume.options.choices import Moments, Names, among
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+
+_SHOWN = 8  # terms of a polynomial on a terminal
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Polynomials(ModelResult):
+    """`coefficients["S"][k]` multiplies (t - start)^k. They hold up to `valid_until`."""
+
+    coefficients: dict[str, Array]
+    valid_until: float
+    _times: Array
+
+    def __call__(self, t: float | Array) -> dict[str, Array]:
+        since = np.asarray(t) - self.model.clock.start
+        with np.errstate(all="ignore"):
+            return {name: polynomial.polyval(since, c) for name, c in self.coefficients.items()}
+
+    def text(self, variable: str, latex: bool = False, terms: int | None = None) -> str:
+        """The polynomial in the model language, or in LaTeX."""
+        start = self.model.clock.start
+        base = f"(t {'-' if start > 0 else '+'} {show_number(abs(start))})" if start else "t"
+        parts = []
+        for k in np.flatnonzero(coefficients := self.coefficients[variable]).tolist():
+            mantissa, _, exponent = f"{abs(coefficients[k]):.10g}".partition("e")
+            power = base if k == 1 else f"{base}^{{{k}}}" if latex else f"{base}^{k}"
+            scale = rf" \times 10^{{{int(exponent or 0)}}}" if latex else f"e{exponent}"
+            factor = mantissa + scale * bool(exponent) + (r"\," if latex else "*") * bool(k)
+            parts.append(f"{'-' if coefficients[k] < 0 else '+'} {factor}{power * bool(k)}")
+        more = " + ..." if terms and len(parts) > terms else ""
+        return " ".join(parts[:terms]).removeprefix("+ ") + more or "0"
+
+    def _heading(self) -> list[str]:
+        clock, options = self.model.clock, self.options
+        lines = [f"{self.model.title}: {options.get('method')}, order {options.get('order')}", ""]
+        lines += [f"{name} = {self.text(name, terms=_SHOWN)}" for name in self.coefficients]
+        for t in self._times[:20] if "at" in options else ():
+            values = ", ".join(f"{name} = {value:.9g}" for name, value in self(t).items())
+            lines.append(f"at {clock.show(t)}: {values}")
+        return [*lines, ""]
+
+    def _tables(self) -> Tables:
+        rows = [(name, k, x) for name, c in self.coefficients.items() for k, x in enumerate(c)]
+        return {
+            "series": lambda: Table.of_rows(("variable", "power", "coefficient"), rows),
+            "values": lambda: Table({"time": self._times}).beside(self(self._times)),
+            "polynomials": self._texts,
+        }
+
+    def _texts(self) -> Table:
+        from epiplume.expr.symbolic import latex_name
+
+        rows = [
+            (x, f"{x} = {self.text(x)}", f"{latex_name(x)}(t) = {self.text(x, latex=True)}")
+            for x in self.coefficients
+        ]
+        return Table.of_rows(("variable", "text", "latex"), rows)
+
+
+@command
+def series(
+    model: ModelLike,
+    *,
+    method: str = "adm",
+    order: int = 3,
+    tolerance: float = 1e-3,
+    until: Moment | None = None,
+    every: float | None = None,
+    at: Moments = None,
+    variables: Names = None,
+    set: Lines = None,
+) -> Polynomials:
+    """Give the solution as polynomials in time.
+
+    Tables: series, values, polynomials.
+    """
+    model = prepare(model, set, until, every)
+    if not 0 < tolerance < 1:
+        raise InputError(f"--tolerance must be between 0 and 1, not {tolerance:g}")
+    found, times = coefficients_of(model, method, order), model.clock.times(at)
+    chosen = {name: found[name] for name in among(variables, model.states, "state") or model.states}
+    clock = model.clock
+    reach = valid_until(model, chosen, max(times[-1], clock.end or clock.start), tolerance)
+    holds = f"within {tolerance:g} of each variable's size up to {clock.phrase(reach)}"
+    if at is not None and times[-1] > reach:
+        warn(f"the polynomials are only {holds}; later values are further off")
+    else:
+        note(f"the polynomials are {holds}")
+    return Polynomials(model=model, coefficients=chosen, valid_until=reach, _times=times)

@@ -1,0 +1,100 @@
+"""One run at the nominal values."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.engine.settings import Numerics, choose_settings
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.diagnosis import warn_of_gaps
+from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.solver_error import Budget, check_budget
+from epiplume.errors import unknown
+from epiplume.expr.evaluate import evaluate
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import warn
+from epiplume.model.draws import Draws
+from epiplume.model.sampling import stream
+from epiplume.model.time_axis import Moment
+from epiplume.options.choices import Moments, Names, choose_seed, choose_variables
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution(ModelResult):
+    """`solution["I"]` is a variable's values at `times`."""
+
+    times: Array
+    variables: tuple[str, ...]
+    _values: Array
+    _budget: Budget
+    _method: str
+
+    def __getitem__(self, variable: str) -> Array:
+        if variable not in self.variables:
+            raise unknown("variable", variable, self.variables)
+        return np.asarray(self._values[self.variables.index(variable)])
+
+    def _heading(self) -> list[str]:
+        return [f"{self.model.title}: nominal values ({self._method})"]
+
+    def _tables(self) -> Tables:
+        columns = dict(zip(self.variables, self._values, strict=True))
+        return {
+            "solve": lambda: Table({"time": self.times}).beside(columns),
+            "budget": self._budget.table,
+        }
+
+    def to_xarray(self) -> "xr.DataArray":
+        """With the dimensions `time` and `variable`."""
+        import xarray as xr
+
+        return xr.DataArray(self._values.T, [("time", self.times), ("variable", [*self.variables])])
+
+
+@command
+def solve(
+    model: ModelLike,
+    *,
+    until: Moment | None = None,
+    every: float | None = None,
+    at: Moments = None,
+    variables: Names = None,
+    seed: int | None = None,
+    amounts: bool = False,
+    scenario: str | None = None,
+    set: Lines = None,
+    **options: Unpack[Numerics],
+) -> Solution:
+    """Run the model once, at its nominal values.
+
+    Tables: solve, budget.
+    """
+    model = prepare(model, set, until, every, scenario, amounts)
+    names = choose_variables(model, variables)
+    settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)
+    seed = choose_seed(seed) if settings.random else None
+    simulator = Simulator(model, model.clock.times(at), names, settings)
+    for requirement in model.requirements:
+        if not evaluate(requirement.condition, model.nominal):
+            warn(f"the nominal values break {requirement.line.quote()}")
+    nominal = Draws({}).keyed(None if seed is None else stream(seed, 8))
+    run = simulator.run(nominal)
+    Incidents.of(simulator, nominal, run).report(simulator, nominal)
+    warn_of_gaps(model, names, simulator.times, run.values[..., 0])
+    return Solution(
+        model=model,
+        seed=seed,
+        times=simulator.times,
+        variables=tuple(names),
+        _values=run.values[..., 0].copy(),
+        _budget=check_budget(simulator, names, nominal),
+        _method=str(settings),
+    )

@@ -1,0 +1,200 @@
+"""Equilibria with their eigenvalues, and the basic reproduction number."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from epiplume.analysis.dynamics import infection
+from epiplume.analysis.dynamics.equilibria import Equilibrium, classify, find_equilibria
+from epiplume.analysis.dynamics.field import Field
+from epiplume.analysis.dynamics.next_generation import NextGeneration
+from epiplume.arrays import Array
+from epiplume.commands.base import command
+from epiplume.data.options import Reading
+from epiplume.ensemble.members import Members, choose_members
+from epiplume.errors import InputError, listing
+from epiplume.expr import graph
+from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.messages import note, percent, plural, warn
+from epiplume.model.time_axis import Moment
+from epiplume.options import choices
+from epiplume.options.choices import Names, quantile_name
+from epiplume.results.result import ModelResult, Tables
+from epiplume.results.table import Table
+from epiplume.stats.quantiles import quantiles_of
+
+MAX_STATES = 300
+MAX_SAMPLES = 10**6
+_FREE = "disease-free"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Stability(ModelResult):
+    """`R0` is at the nominal values, and None for a model without an infection."""
+
+    equilibria: tuple[Equilibrium, ...]
+    infected: tuple[str, ...]
+    R0: float | None
+    R0_formula: str | None
+    _spread: dict[str, float]
+    _field: Field
+    _plane: tuple[str, ...]
+
+    def _heading(self) -> list[str]:
+        lines = [f"{self.model.title}: equilibria at the nominal values"]
+        if self.R0 is not None:
+            formula = f"{self.R0_formula} = " if self.R0_formula else ""
+            lines.append(f"R0 = {formula}{self.R0:.6g}, with {listing(self.infected)} infected")
+        return lines
+
+    def _tables(self) -> Tables:
+        return {"stability": lambda: self._rows(split=True)}
+
+    def _view(self) -> Table:
+        return Table({k: x for k, x in self._rows(split=False).columns.items() if k != "detail"})
+
+    def _overview(self) -> Table:
+        points = self.equilibria
+        table = Table.of_rows(("equilibrium", "kind"), [(x.name, x.kind) for x in points])
+        return table.beside({k: [x.state[k] for x in points] for k in self._field.states[:8]})
+
+    def _rows(self, split: bool) -> Table:
+        rows: list[tuple[str, str, Any, str]] = []
+        if self.R0 is not None:
+            rows.append((_FREE, "R0", self.R0, self.R0_formula or ""))
+            rows += [(_FREE, f"R0 {key}", value, "") for key, value in self._spread.items()]
+        for point in self.equilibria:
+            found: list[tuple[str, Any]] = [] if split else [("kind", point.kind)]
+            found += point.state.items()
+            for i, x in enumerate(point.eigenvalues.tolist(), 1):
+                if split:
+                    found += [
+                        (f"eigenvalue {i} real", x.real),
+                        (f"eigenvalue {i} imaginary", x.imag),
+                    ]
+                else:
+                    found.append(
+                        (f"eigenvalue {i}", f"{x.real:.5g}" + f" {x.imag:+.5g}i" * bool(x.imag))
+                    )
+            rows += [(point.name, key, value, point.kind) for key, value in found]
+        return Table.of_rows(("equilibrium", "quantity", "value", "detail"), rows)
+
+
+@command
+def stability(
+    model: ModelLike,
+    *,
+    infected: Names = None,
+    at: Moment | None = None,
+    variables: Names = None,
+    samples: int | None = None,
+    sampler: str | None = None,
+    draws: Any = None,
+    seed: int | None = None,
+    level: float = 0.9,
+    scenario: str | None = None,
+    set: Lines = None,
+    **options: Unpack[Reading],
+) -> Stability:
+    """Find the equilibria, their stability, and R0.
+
+    Plots: phase, eigenvalues.
+    """
+    model = prepare(model, set, scenario=scenario)
+    if not 0 < len(model.states) <= MAX_STATES:
+        raise InputError(f"`stability` takes from 1 state to the limit of {MAX_STATES}")
+    plane, levels = choices.among(variables, model.states, "state"), choices.choose_quantiles(level)
+    if len(plane) not in (0, 2):
+        raise InputError("--variables takes the two states of the phase plane")
+    field = Field(model, model.clock.start if at is None else model.clock.read(at, "--at"))
+    timed = "t" in graph.names(*field.rates)
+    if timed:
+        note(f"rates that depend on time are held as they are at {model.clock.phrase(field.t)}")
+    if model.events:
+        note("events play no part in equilibria")
+    generation = _next_generation(field, infected)
+    known, number, spread = [], None, {}
+    if generation:
+        number = float(generation.number(model.nominal)[0])
+        point, settled = generation.disease_free(model.nominal, 1)
+        known = list(point[settled])
+        if not settled[0]:
+            note("without infection the population does not settle, so R0 is for its starting size")
+        if model.uncertain or draws is not None:
+            seed = choices.choose_seed(seed)
+            members = choose_members(model, draws, samples, sampler, seed, options, default=1024)
+            spread = _spread(generation, members, levels)
+    found = find_equilibria(field, known, long_run=not timed and not model.events)
+    if not found:
+        note("no equilibrium was found. The search is from many starts, and may miss one.")
+    return Stability(
+        model=model,
+        seed=seed,
+        equilibria=_named(field, found, generation.infected if generation else []),
+        infected=tuple(field.states[i] for i in generation.infected) if generation else (),
+        R0=number,
+        R0_formula=generation.formula() if generation else None,
+        _spread=spread,
+        _field=field,
+        _plane=tuple(plane),
+    )
+
+
+def _next_generation(field: Field, given: Names) -> NextGeneration | None:
+    gains = infection.find_gains(field)
+    chosen = [field.states.index(x) for x in choices.among(given, field.model.states, "state")]
+    if leaking := [
+        field.states[i] for i in chosen if i not in infection.stays_empty(field, chosen)
+    ]:
+        raise InputError(
+            f"{listing(leaking)} can fill even when all of --infected are empty, so there is no "
+            "disease-free state. List every state that carries infection, latent ones too."
+        )
+    infected = chosen or infection.infer_infected(field, gains)
+    if not infected:
+        note("no infection was recognised, so there is no R0; --infected names the states")
+        return None
+    generation = NextGeneration(field, gains, infected)
+    if np.isnan(generation.number(field.model.nominal)[0]):
+        names = listing(field.states[i] for i in infected)
+        problem = f"R0 is not defined with {names} infected: each needs a way out, at a finite rate"
+        if chosen:
+            raise InputError(problem)
+        note(problem)
+        return None
+    return generation
+
+
+def _spread(
+    generation: NextGeneration, members: Members, levels: tuple[float, ...]
+) -> dict[str, float]:
+    choices.whole(members.size, "--samples", most=MAX_SAMPLES)
+    draws, model = members.all(), generation.field.model
+    batch = max(1, 2**22 // len(generation.field.states) ** 2)
+    parts = (draws.take(slice(i, i + batch)) for i in range(0, len(draws), batch))
+    numbers = np.concatenate([generation.number(model.values(x.columns), len(x)) for x in parts])
+    sound = ~np.isnan(numbers)
+    if not sound.all():
+        warn(f"R0 is not defined in {plural(int((~sound).sum()), 'draw')}, which are left out")
+    if not sound.any():
+        return {}
+    numbers, weights = numbers[sound], draws.take(sound).weights
+    above = float(np.average(numbers > 1, weights=weights))
+    note(f"R0 is above 1 in {percent(above)} of {members}")
+    found = quantiles_of(numbers[None], levels, weights)[:, 0].tolist()
+    mean = float(np.average(numbers, weights=weights))
+    return {"mean": mean, **dict(zip(map(quantile_name, levels), found, strict=True))}
+
+
+def _named(
+    field: Field, found: list[tuple[Array, Any]], infected: list[int]
+) -> tuple[Equilibrium, ...]:
+    kinds = [("endemic" if x[infected].any() else _FREE) if infected else "" for x, _ in found]
+    named = []
+    for i, ((point, values), kind) in enumerate(zip(found, kinds, strict=True)):
+        count = kinds[: i + 1].count(kind)
+        name = kind if kind and count == 1 else f"{kind or 'equilibrium'} {count}"
+        state = dict(zip(field.states, point.tolist(), strict=True))
+        named.append(Equilibrium(name, state, values, classify(values)))
+    return tuple(named)

@@ -1,0 +1,188 @@
+"""The solvers on offer, and the settings of a run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypedDict
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.engine.solvers import tableaus
+from epiplume.engine.solvers.explicit import Central, RungeKutta, Stepper
+from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
+from epiplume.engine.solvers.stochastic import Gillespie, TauLeap
+from epiplume.engine.workspace import ROUNDING, Frame
+from epiplume.errors import InputError, unknown
+from epiplume.model.model import Model, start_of
+from epiplume.parallel.dask import Cluster, connect
+from epiplume.parallel.threads import count_threads
+
+MAX_FIXED_STEPS = 10**8
+FINEST_RTOL = 1e-14
+
+
+@dataclass(frozen=True)
+class Solver:
+    stepper: Callable[[Frame], Stepper]
+    order: int
+    error_order: int = 0  # 0 if it has no error estimate, and so takes fixed steps
+    dense: bool = False
+    by_flow: bool = False
+    random: bool = False
+
+
+def _explicit(tableau: tableaus.Tableau) -> Solver:
+    stepper = partial(RungeKutta, tableau=tableau)
+    return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense))
+
+
+SOLVERS = {
+    "auto": _explicit(tableaus.TSITOURAS),
+    "tsit5": _explicit(tableaus.TSITOURAS),
+    "rosenbrock": Solver(partial(Rosenbrock, tableau=tableaus.RODAS), 4, 4, dense=True),
+    "rkf45": _explicit(tableaus.FEHLBERG),
+    "rk78": _explicit(tableaus.PRINCE_DORMAND),
+    "euler": _explicit(tableaus.EULER),
+    "central": Solver(Central, 2),
+    "rk2": _explicit(tableaus.HEUN),
+    "rk4": _explicit(tableaus.RK4),
+    "backward-euler": Solver(BackwardEuler, 1),
+    "nsfd": Solver(Patankar, 1, by_flow=True),
+    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True),
+    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True),
+}
+ODE_SOLVERS = tuple(name for name, solver in SOLVERS.items() if not solver.random)
+
+
+class Numerics(TypedDict, total=False):
+    """The options of every function that solves a model."""
+
+    solver: str | None
+    step: float | None
+    rtol: float | None
+    atol: float | None
+    max_steps: int | None
+    threads: int | None
+    cluster: Any  # the address of a Dask scheduler, or a Client
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With a `step`, every solver takes fixed steps."""
+
+    solver: str
+    step: float | None
+    rtol: float
+    atol: float
+    max_steps: int
+    threads: int
+    cluster: Cluster | None = None
+
+    @property
+    def random(self) -> bool:
+        return SOLVERS[self.solver].random
+
+    def __str__(self) -> str:
+        if self.random and not self.step:
+            return self.solver
+        detail = f"step {self.step:g}" if self.step else f"rtol {self.rtol:g}"
+        return f"{self.solver}, {detail}"
+
+    def tightened(self) -> Settings:
+        """Settings accurate enough to measure the error of these."""
+        gain = 1e-3 if self.rtol > 1e-9 else 0.03  # tight runs are costly, and close to rounding
+        rtol = 1e-9 if self.step else max(self.rtol * gain, FINEST_RTOL)
+        solver = "rosenbrock" if self.solver == "rosenbrock" and not self.step else "auto"
+        atol = self.atol * gain
+        return replace(
+            self, solver=solver, step=None, rtol=rtol, atol=atol, max_steps=10 * self.max_steps
+        )
+
+
+def choose_settings(
+    model: Model, options: Numerics, rtol: float = 1e-6, may_be_random: bool = False
+) -> Settings:
+    """Check the options and fill in the rest. `rtol` is the default of the analysis."""
+    for name, value in options.items():
+        numeric = name in Numerics.__annotations__ and isinstance(value, int | float)
+        if numeric and not 0 < value < math.inf:  # type: ignore[operator]
+            raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}")
+    solver, step = options.get("solver") or "auto", options.get("step")
+    if solver == "master":
+        raise InputError("--solver master gives a whole distribution, and goes with `forecast`")
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, [*SOLVERS, "master"])
+    chosen = SOLVERS[solver]
+    if chosen.random and not may_be_random:
+        raise InputError(
+            f"--solver {solver} gives another path each time, which this analysis cannot use. "
+            "It goes with solve, forecast, outcomes, distribution, score, abc and PRCC."
+        )
+    if chosen.by_flow:
+        check_flows(model, solver)
+    if step and solver == "gillespie":
+        raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
+    if not chosen.error_order and not chosen.random:
+        step = step or model.clock.interval
+    if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
+        raise InputError(
+            f"--rtol and --atol have no effect on {solver}{' with fixed steps' * bool(step)}. "
+            "Leave them out, or use an adaptive solver without --step."
+        )
+    rtol = options.get("rtol") or rtol
+    if not FINEST_RTOL <= rtol <= 0.1:
+        raise InputError(f"--rtol must be from {FINEST_RTOL:g} to 0.1, not {rtol:g}")
+    return Settings(
+        "tsit5" if step and solver == "auto" else solver,
+        step,
+        rtol,
+        options.get("atol") or rtol * min(1e-3, max(rtol**0.5, 1e-5)) * _smallest_start(model),
+        options.get("max_steps") or (20_000_000 if chosen.random else 100_000),
+        count_threads(options.get("threads")),
+        None if options.get("cluster") is None else connect(options["cluster"]),
+    )
+
+
+def _smallest_start(model: Model) -> float:
+    """An epidemic grows from its seed, so the seed must be resolved, be it 1 or 1e-9."""
+    starts = [abs(model.nominal[start_of(state)]) for state in model.states]
+    return max(1e-100, min([1.0, *filter(None, starts)]))
+
+
+def check_flows(model: Model, solver: str) -> None:
+    for equation in model.equations.values():
+        raise equation.line.error(
+            f"the solver `{solver}` needs flows, and this is an equation",
+            "Write it as flows, such as `S -> I @ beta * S * I`, or choose another solver.",
+        )
+    for flow in model.flows:
+        if solver == "nsfd" and not flow.is_simple:
+            raise flow.line.error(
+                "nsfd needs flows that move one at a time", "Choose another solver."
+            )
+        if any(amount % 1 for amount in flow.changes.values()):
+            raise flow.line.error(
+                f"{solver} needs flows of whole numbers", "Choose another solver."
+            )
+
+
+def snapped(counts: Array) -> Array:
+    nearest = np.rint(counts) + 0.0
+    return np.where(abs(counts - nearest) <= ROUNDING, nearest, counts)
+
+
+def make_whole(model: Model, starts: Array) -> None:
+    """Take the rounding errors out of `starts`, [state, member], and refuse fractions."""
+    for state, values in zip(model.states, starts, strict=False):
+        if not model.terms[state]:
+            continue
+        values[:] = snapped(values)
+        if len(wrong := values[(values % 1 != 0) | (values < 0) | (values > 2**53)]):
+            raise model.inputs[start_of(state)].line.error(
+                f"`{state}` starts at {wrong[0]:.15g}, but this solver counts whole individuals",
+                "Give a whole number from 0 up, or use round(...) or `~ integers(low, high)`.",
+            )

@@ -1,0 +1,1 @@
+"""How each solver takes a step."""

@@ -1,0 +1,178 @@
+"""Step control: how long each lane's next step is, and whether it stands.
+
+A lane's steps depend on that lane alone. Lanes may wait for one another, which changes the time
+that a block takes but no number in it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from epiplume.engine.solvers.explicit import RungeKutta, Stepper
+from epiplume.engine.workspace import Frame, Status
+from epiplume.jit import vmath
+from epiplume.jit.ir import F64, I64, Value
+
+# A lane that is this many output times ahead of the slowest waits, which keeps the output loop
+# short. Fewer would stall the lanes that have more steps to take later on.
+LOOKAHEAD = 4
+
+# The output time that comes so many after the first that some lane has not passed.
+Upcoming = Callable[[int], Value]
+
+
+@dataclass(frozen=True)
+class Step:
+    """From `t`, `h` long, to `end`; `taken` is true in the lanes where it stands."""
+
+    t: Value
+    h: Value
+    end: Value
+    taken: Value
+
+
+class Control(ABC):
+    def __init__(self, frame: Frame, stepper: Stepper) -> None:
+        self.frame, self.fn, self.stepper = frame, frame.fn, stepper
+
+    @abstractmethod
+    def restart(self, lanes: Value) -> None:
+        """These lanes start a stretch."""
+
+    @abstractmethod
+    def step(self, outputs: Upcoming) -> Step:
+        """Trace a step."""
+
+
+class Fixed(Control):
+    """Steps of one length from the start of each stretch. Its last step may be shorter."""
+
+    def __init__(self, frame: Frame, stepper: Stepper) -> None:
+        super().__init__(frame, stepper)
+        self._origin = self.fn.variable(self.fn.vector(0.0))
+        self._count = self.fn.variable(self.fn.vector(0.0))
+
+    def restart(self, lanes: Value) -> None:
+        self._origin.set(self.frame.t.get(), lanes)
+        self._count.set(0.0, lanes)
+
+    def _time(self, ahead: Value | float = 0.0) -> Value:
+        # Counted, not added up, so that rounding does not build up.
+        steps = self._count.get() + ahead
+        return self.fn.math("fma", steps, self.frame.args["step"], self._origin.get())
+
+    def _burst(self, outputs: Upcoming) -> Value:
+        """How many steps all lanes can take before an output or a switch needs attention."""
+        frame, fn, step = self.frame, self.fn, self.frame.args["step"]
+        clear = fn.least(frame.stretch_end.get() - step * 0.5, outputs(0)) - frame.t.get()
+        # A lane that has failed has nothing to lose. One that has finished does.
+        idle = fn.select(frame.status.get().eq(0.0), 0.0, float("inf"))
+        room = fn.select(frame.running.get(), clear / step + 0.5, idle).reduce("fmin")
+        return fn.greatest(fn.least(room - 0.6, frame.args["burst"]), 1.0).to(I64)
+
+    def step(self, outputs: Upcoming) -> Step:
+        frame, fn, step = self.frame, self.fn, self.frame.args["step"]
+        limit, burst = frame.stretch_end.get(), self._burst(outputs)
+        last = self._time(1.0) > limit - step * 1e-9
+        h = fn.select(last, limit - frame.t.get(), step)
+        # One copy of the step serves bursts and single steps, so both round alike.
+        done = fn.variable(1, I64)
+        with fn.loop():
+            self.stepper.attempt(self._time((done.get() - 1).to(F64)), h)
+            fn.leave_if(done.get() >= burst)
+            self.stepper.accept(h, None)
+            frame.copy(frame.y, frame.y1)
+            frame.copy(frame.f, frame.f1)
+            done.set(done.get() + 1)
+        self._count.set(self._count.get() + burst.to(F64))
+        frame.steps.set(frame.steps.get() + burst.to(F64), frame.running.get())
+        frame.stop(~frame.all_finite(frame.y1), Status.NOT_FINITE)
+        end = fn.select(last, limit, self._time())
+        return Step(self._time(-1.0), h, end, frame.running.get())
+
+
+class Adaptive(Control):
+    """Proportional-integral control of the root mean square of the scaled error."""
+
+    def __init__(self, frame: Frame, stepper: Stepper, order: int, dense: bool) -> None:
+        """Without `dense` output, steps end on the output times."""
+        super().__init__(frame, stepper)
+        self._order, self._dense = order, dense
+        self._h, self._last_error = (self.fn.variable(self.fn.vector(0.0)) for _ in range(2))
+
+    def restart(self, lanes: Value) -> None:
+        frame, fn, args = self.frame, self.fn, self.frame.args
+        speed = fn.variable(fn.vector(0.0))  # of the fastest state, as a share of its size
+        for i in frame.each():
+            size = abs(frame.y[i])
+            relative = fn.select(size > args["atol"], abs(frame.f[i]) / size, 0.0)
+            speed.set(fn.greatest(relative, speed.get()))
+        reach = vmath.rough_exp2(vmath.rough_log2(args["rtol"]) * (1 / self._order))
+        span = args["end"] - args["start"]
+        h = fn.greatest(fn.least(reach / speed.get(), span * 0.01), abs(frame.t.get()) * 1e-12)
+        self._h.set(h, lanes)
+        self._last_error.set(-2.0, lanes)
+
+    def step(self, outputs: Upcoming) -> Step:
+        frame, fn, t = self.frame, self.fn, self.frame.t.get()
+        horizon = outputs(LOOKAHEAD if self._dense else 0)
+        active = frame.running.get() & (t < horizon)
+        limit = frame.stretch_end.get()
+        if not self._dense:
+            limit = fn.least(limit, horizon)
+        wanted = fn.least(self._h.get(), frame.args["max_step"])
+        last = t + wanted * 1.01 >= limit
+        end = fn.select(last, limit, t + wanted)
+        h = end - t
+        self.stepper.attempt(t, h)
+
+        error = self._error(h)
+        taken = active & (error <= 1.0)
+        proposal = fn.least(h, wanted) * self._growth(error, taken)
+        # A step cut short by a limit says nothing against the longer one.
+        proposal = fn.select(taken & last, fn.greatest(proposal, wanted), proposal)
+        self._h.set(proposal, active)
+        frame.steps.set(frame.steps.get() + 1.0, active)
+        stuck = active & (proposal < fn.greatest(abs(t) * 2e-15, 1e-100))
+        frame.stop(stuck, fn.select(error.finite(), Status.STEP_TOO_SMALL, Status.NOT_FINITE))
+        frame.stop(frame.steps.get() > frame.args["max_steps"], Status.TOO_MANY_STEPS)
+        return Step(t, h, end, taken & frame.running.get())
+
+    def _error(self, h: Value) -> Value:
+        """The mean square, which is NaN if the new point is not finite."""
+        frame, fn, args = self.frame, self.fn, self.frame.args
+        squares = fn.variable(fn.vector(0.0))
+        for i in frame.each():
+            scale = fn.greatest(abs(frame.y[i]), abs(frame.y1[i])) * args["rtol"] + args["atol"]
+            ratio = self.stepper.error(i, h) / scale
+            squares.set(squares.get() + ratio * ratio + scale * 0.0)
+        result: Value = squares.get() * (1 / frame.size)
+        return result
+
+    def _growth(self, error: Value, taken: Value) -> Value:
+        fn = self.fn
+        level = vmath.rough_log2(fn.least(error, 1e100)) * 0.5
+        memory = 0.2 / self._order  # Hairer's 0.04 for the fifth order
+        exponent = level * (0.75 * memory - 1 / self._order) - 0.152  # a safety factor of 0.9
+        exponent += fn.select(taken, self._last_error.get() * memory, 0.0)
+        self._last_error.set(fn.greatest(level, -13.0), taken)
+        return vmath.rough_exp2(fn.least(fn.greatest(exponent, -2.3), 3.3))
+
+
+class Watchful(Adaptive):
+    """Also gives up on lanes whose steps are held short by stability, not by accuracy."""
+
+    def __init__(self, frame: Frame, stepper: RungeKutta) -> None:
+        super().__init__(frame, stepper, stepper.tableau.error_order, dense=True)
+        self._stiffness = stepper.stiffness
+        self._signs = self.fn.variable(self.fn.vector(0.0))
+
+    def step(self, outputs: Upcoming) -> Step:
+        step, frame, fn = super().step(outputs), self.frame, self.fn
+        costly = frame.args["end"] - step.end > step.h * frame.args["stiff_steps"]
+        watched = step.taken & costly & (step.h < frame.args["max_step"] * 0.5)
+        with fn.when(watched.any()):
+            sign = fn.select(self._stiffness(step.h) > frame.args["stiff_above"], 1.0, -1.0)
+            self._signs.set(fn.greatest(self._signs.get() + sign, 0.0), watched)
+            frame.stop(self._signs.get() >= 15.0, Status.STIFF)
+        return step

@@ -1,0 +1,125 @@
+"""Why a member failed, in the terms of the model file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.engine.simulate import Simulator
+from epiplume.engine.workspace import Status
+from epiplume.errors import listing
+from epiplume.expr import graph
+from epiplume.expr.evaluate import Formulas
+from epiplume.expr.graph import ZERO, Node
+from epiplume.expr.printing import show
+from epiplume.messages import warn
+from epiplume.model.draws import Draws
+from epiplume.model.model import Model, start_of
+from epiplume.model.source import Line
+
+
+def explain_failure(simulator: Simulator, member: Draws) -> str:
+    """A clause with the cause, and a sentence with the mend."""
+    model, settings = simulator.model, simulator.settings
+    run = simulator.run(member, careful=True)
+    status = Status(int(run.status[0]))
+    inputs = {name: float(np.ravel(x)[0]) for name, x in model.values(member.columns).items()}
+    for name, value in inputs.items():
+        if not np.isfinite(value):
+            return f"`{name}` is {value} ({model.inputs[name].line.quote()})."
+    states = dict(zip(simulator.lowered.states, run.last[:, 0].tolist(), strict=True))
+    values = {**inputs, **states, "t": float(run.reached[0])}
+    largest = max(model.states, key=lambda state: abs(states[state]))
+    start = max(1.0, *(abs(inputs[start_of(state)]) for state in model.states))
+    if status != Status.TOO_MANY_STEPS and abs(states[largest]) > 1e8 * start:
+        mend = "Check the model's rates for it."
+        if settings.step:
+            mend = "If the model does not, the step is too long: try the default solver."
+        return f"`{largest}` grows without bound (it reaches {states[largest]:.3g}). {mend}"
+    if status == Status.TOO_MANY_STEPS and settings.random:
+        return (
+            f"the run needs more than {run.steps[0]:,.0f} events or leaps. For large numbers use "
+            "--solver tau-leap, or raise --max-steps."
+        )
+    if status == Status.NOT_WHOLE:
+        staged = " A compartment with stages can only be raised or emptied." if model.hidden else ""
+        return (
+            "an event or a scenario leaves a fraction or a negative number of individuals. "
+            f"Move a whole number, such as round(0.3 * S) or min(500, S).{staged}"
+        )
+    if status == Status.NEGATIVE_RATE:
+        rates = Formulas(model.in_states(flow.rate for flow in model.flows))(values)
+        line = model.flows[int(np.argmin(rates))].line
+        return f"a rate is negative ({line.quote()}). Make it two flows, or write max(0, ...)."
+    if status == Status.TOO_MANY_STEPS:
+        return (
+            f"the solver used up its {run.steps[0]:,.0f} steps. A rate may switch back and forth "
+            "without end; if not, raise --max-steps, --rtol or --atol."
+        )
+    if status == Status.NO_CONVERGENCE:
+        return "the implicit step does not converge. Try a smaller --step."
+    return _first_fault(model, values, simulator.settings.step) or (
+        "the solution changes too fast to follow. Look for a division by something near zero."
+    )
+
+
+def _first_fault(model: Model, values: Mapping[str, float], step: float | None) -> str | None:
+    """Look here, and then further and further along the last direction of the solution."""
+    written = _written(model)
+    rates = Formulas(model.in_states([model.rate(state) for state in model.states]))(values)
+    scale = step or max(abs(values["t"]), model.clock.interval)
+    for h in (0.0, *(scale * 10.0**k for k in range(-15, 1))):
+        moved = {s: values[s] + h * rate for s, rate in zip(model.states, rates, strict=True) if h}
+        there = {**values, **moved, "t": values["t"] + h}
+        results = Formulas(model.in_states([x for _, x in written]))(there)
+        if bad := [pair for pair, x in zip(written, results, strict=True) if not np.isfinite(x)]:
+            return _describe(model, *bad[0], there)
+    return None
+
+
+def _written(model: Model) -> list[tuple[Line, Node]]:
+    """The expressions that drive the model."""
+    found = model.written_rates
+    for event in model.events:
+        found += [(event.line, x) for x in (*event.times, *(value for _, value in event.changes))]
+    return found
+
+
+def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, Any]) -> str:
+    """Follow what is not finite down to the operation that made it so, through definitions."""
+    part = expression
+    while True:
+        if part.op == "sym" and part.value in model.definitions:
+            definition = model.definitions[part.value]
+            line, part = definition.line, definition.value or ZERO
+            continue
+        found = Formulas(model.in_states(list(part.args)))(values)
+        options = list(zip(part.args, found, strict=True))
+        if part.op == "if":
+            options = [options[1 if found[0] else 2]]
+        deeper = [arg for arg, value in options if not np.isfinite(value)]
+        if not deeper:
+            break
+        part = deeper[0]
+    problem = {"div": "divides by zero", "mod": "divides by zero"}.get(part.op, "is not a number")
+    if part.op in ("exp", "mul", "add", "sub"):
+        problem = "overflows"
+    used = [name for name in graph.names(*model.in_states([part])) if name in values]
+    where = listing((f"{name} = {values[name]:.4g}" for name in used), 6)
+    guard = "max(x, 0)" if part.op in ("sqrt", "pow") else "if(x > 0, ..., 0)"
+    return (
+        f"`{show(part)[:100]}` {problem}{' with ' + where if where else ''} ({line.quote()}). "
+        f"Change the values, or guard it with {guard}."
+    )
+
+
+def warn_of_gaps(model: Model, names: Sequence[str], times: Array, values: Array) -> None:
+    """A definition can be 0/0 or log(0) while the states are sound."""
+    gaps = [(name, row) for name, row in zip(names, ~np.isfinite(values), strict=True) if row.any()]
+    for name, row in gaps[:3]:
+        where = f" ({model.definitions[name].line.quote()})" if name in model.definitions else ""
+        warn(
+            f"`{name}` is not a finite number at {row.sum():,} of {len(times):,} times, "
+            f"first at {model.clock.phrase(times[row.argmax()])}{where}"
+        )

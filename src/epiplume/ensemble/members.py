@@ -1,0 +1,121 @@
+"""The members of an ensemble, from a sampler or from draws that the user gave."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from epiplume.data.options import Reading
+from epiplume.errors import InputError, listing
+from epiplume.messages import note
+from epiplume.model.draws import Draws, join
+from epiplume.model.model import Model
+from epiplume.model.sampling import MAX_SAMPLES, Design, stream
+from epiplume.options.choices import whole
+from epiplume.results.result import Result
+
+Piece = tuple[int, int, int]  # a block, and a range of members within it
+
+_BLOCK = 2**16
+
+
+class Members:
+    """They come in blocks, so that any number of them fits in memory."""
+
+    def __init__(self, source: Design | Draws, seed: int | None = None) -> None:
+        """With a `seed`, each member also gets a random stream for its solver."""
+        self.seed = seed
+        if isinstance(source, Draws) and seed is not None:
+            source = source.keyed(stream(seed, 8))
+        self.source = source
+        self.design = source if isinstance(source, Design) else None
+        if isinstance(source, Design):
+            self.sizes = source.sizes
+        else:
+            block = min(_BLOCK, max(256, -(-len(source) // 16)))
+            self.sizes = [min(block, len(source) - i) for i in range(0, len(source), block)]
+        self.size = sum(self.sizes)
+        self.weighted = isinstance(source, Draws) and source.weights is not None
+        # In these designs, members are not independent of each other, but blocks are.
+        self.replicated = self.design is not None and self.design.sampler != "mc"
+        self.block = lru_cache(maxsize=4)(self._block)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Members, (self.source, self.seed)
+
+    def _block(self, index: int) -> Draws:
+        if isinstance(self.source, Design):
+            rng = None if self.seed is None else stream(self.seed, 8, index)
+            return self.source.block(index).keyed(rng)
+        start = index * self.sizes[0]
+        return self.source.take(slice(start, start + self.sizes[index]))
+
+    def pieces(self, most: int) -> Iterator[Piece]:
+        for index, size in enumerate(self.sizes):
+            count = -(-size // most)
+            each = -(-size // (16 * count)) * 16
+            for start in range(0, size, each):
+                yield index, start, min(size, start + each)
+
+    def draws(self, piece: Piece) -> Draws:
+        return self.block(piece[0]).take(slice(piece[1], piece[2]))
+
+    def first(self, count: int) -> Draws:
+        if isinstance(self.source, Draws):
+            return self.source.take(slice(count))
+        blocks = int(np.searchsorted(np.cumsum(self.sizes), min(count, self.size))) + 1
+        return join(map(self.block, range(blocks))).take(slice(count))
+
+    def all(self) -> Draws:
+        return self.first(self.size)
+
+    def typical(self, count: int) -> Draws:
+        """Up to `count` members of equal weight that stand for the whole."""
+        if isinstance(self.source, Design):
+            return self.first(count)
+        weights = np.ones(self.size) if self.source.weights is None else self.source.weights
+        count = count if self.weighted else min(count, self.size)
+        marks = (np.arange(count) + 0.5) / count * weights.sum()
+        chosen = self.source.take(
+            np.minimum(np.searchsorted(weights.cumsum(), marks), self.size - 1)
+        )
+        return Draws(chosen.columns, size=count)
+
+    def varying(self, names: Sequence[str]) -> Members:
+        """With the other inputs nominal."""
+        if isinstance(self.source, Design):
+            return Members(replace(self.source, only=tuple(names)), self.seed)
+        return Members(Draws({x: self.source[x] for x in names}, self.source.weights), self.seed)
+
+    def __str__(self) -> str:
+        return f"{self.size:,} members ({self.design.sampler if self.design else 'given draws'})"
+
+
+def choose_members(
+    model: Model,
+    draws: Any,
+    samples: int | None,
+    sampler: str | None,
+    seed: int,
+    reading: Reading,
+    default: int = 4096,
+    random: bool = False,
+) -> Members:
+    """`random` says whether the solver is."""
+    if model.fuzzy:
+        note(f"fuzzy, and so held at the nominal value here: {listing(model.fuzzy)}")
+    if draws is not None:
+        from epiplume.data.draws import read_draws
+
+        if samples is not None or sampler is not None:
+            raise InputError("--draws gives the members, so --samples and --sampler do not apply")
+        given = getattr(draws, "draws", draws) if isinstance(draws, Result) else draws
+        return Members(read_draws(given, model, reading), seed if random else None)
+    size = default if samples is None else whole(samples, "--samples", most=MAX_SAMPLES)
+    design = Design(model, size, sampler or "lhs", seed)
+    note(*design.notes())
+    return Members(design, seed if random else None)

@@ -1,0 +1,97 @@
+"""A model's observed quantities: their curves, the scatter about them, and the data."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.data.options import Reading
+from epiplume.ensemble.members import Piece
+from epiplume.errors import InputError
+from epiplume.expr.graph import ZERO, Node, node, symbol
+from epiplume.messages import warn
+from epiplume.model.distributions import Law
+from epiplume.model.draws import Draws, noise_of
+from epiplume.model.model import Model
+from epiplume.model.noise import NOISES
+from epiplume.model.sampling import stream
+from epiplume.options.choices import Names, choose_variables
+
+if TYPE_CHECKING:
+    from epiplume.data.series import Series
+
+NEW = " (new observation)"
+
+
+def expected(model: Model, name: str) -> Node:
+    """The curve that an observed quantity scatters about: its mean, or for logs its median."""
+    observation = model.observations[name]
+    if observation.law is None:
+        return observation.value or ZERO
+    arguments = observation.law.arguments
+    if "meanlog" in arguments:
+        return node("exp", arguments["meanlog"])
+    return arguments["mean"] if "mean" in arguments else arguments["n"] * arguments["p"]
+
+
+def curve_of(model: Model, name: str) -> Node:
+    own = name in model.states or name in model.definitions or name in model.inputs
+    return symbol(name) if own else expected(model, name)
+
+
+def draw_noise(family: str, arguments: Mapping[str, Array], rng: np.random.Generator) -> Array:
+    """New observations; NaN where the arguments are not valid."""
+    noise = NOISES[family]
+    with np.errstate(all="ignore"):
+        parameters = np.broadcast_arrays(*noise.parameters(arguments))
+        valid = np.isfinite(parameters).all(axis=0)
+        return np.where(
+            valid, noise.draw(rng, *(np.where(valid, x, 1) for x in parameters)), np.nan
+        )
+
+
+class Reported:
+    """What a forecast reports: `curves`, and then a new observation of each that is observed."""
+
+    def __init__(self, model: Model, variables: Names, example: Draws, seed: int) -> None:
+        self.curves = choose_variables(model, variables, list(model.observations))
+        self.keep = [curve_of(model, name) for name in self.curves]
+        self._laws: dict[str, Law] = {}
+        for name in (x for x in self.curves if x in model.observations):
+            # Least squares has no law, but draws that come from such a fit carry its scatter.
+            fitted = Law("normal", {"mean": expected(model, name), "sd": symbol(noise_of(name))})
+            if law := model.observations[name].law or (
+                noise_of(name) in example.columns and fitted
+            ):
+                self._laws[name] = law
+                self.keep += law.arguments.values()
+        self.names = [*self.curves, *(name + NEW for name in self._laws)]
+        self._seed = seed
+        self.transform = self._add_noise if self._laws else None
+
+    def _add_noise(self, values: Array, draws: Draws, piece: Piece) -> Array:
+        rng, rows = stream(self._seed, 1, *piece[:2]), iter(values[len(self.curves) :])
+        new = [
+            draw_noise(law.family, {key: next(rows) for key in law.arguments}, rng)
+            for law in self._laws.values()
+        ]
+        return np.concatenate([values[: len(self.curves)], new])
+
+
+def data_for(model: Model, data: Any, names: Sequence[str], reading: Reading) -> "Series | None":
+    """The data to draw beside the variables `names`, if there are any."""
+    wanted = list(model.observations) or list(names)
+    if (data is None and model.data is None) or not set(wanted) & set(names):
+        return None
+    from epiplume.data.series import read_series
+
+    try:
+        return read_series(
+            model.data if data is None else data, wanted, model.clock, reading, False
+        )
+    except InputError as error:
+        if data is not None:
+            raise
+        warn(f"the model's data are left out: {error}")  # the forecast itself does not need them
+        return None

@@ -1,0 +1,1 @@
+"""Expressions as a shared graph, and all that can be done with one."""

@@ -1,0 +1,1 @@
+"""From data to the inputs of a model: optimisers and samplers."""

@@ -1,0 +1,58 @@
+"""Whether Markov chains can be trusted."""
+
+from importlib import import_module
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.errors import listing
+from epiplume.inference.multistart import Searcher
+from epiplume.inference.problem import Problem
+from epiplume.messages import warn
+from epiplume.model.draws import Draws
+
+_R_HAT = 1.01
+_LEAST_SIZE = 400
+
+
+@np.errstate(all="ignore")
+def diagnose(x: Array) -> dict[str, Array]:
+    """Rank-normalised and split (Vehtari et al. 2021); NaN for an input that never moves."""
+    array_stats = import_module("arviz_stats.base").array_stats
+    moving = np.ptp(x, axis=(1, 2)) > 0
+    found = {
+        "r_hat": array_stats.rhat(x),
+        "ess_bulk": array_stats.ess(x, method="bulk"),
+        "ess_tail": array_stats.ess(x, method="tail", prob=(0.05, 0.95)),
+    }
+    return {name: np.where(moving, values, np.nan) for name, values in found.items()}
+
+
+def converged(problem: Problem, found: dict[str, Array]) -> bool:
+    sizes = np.minimum(found["ess_bulk"], found["ess_tail"])
+    bad = (found["r_hat"] > _R_HAT) | (sizes < _LEAST_SIZE)
+    if bad.any():
+        warn(
+            f"the chains have not converged for {listing(np.array(problem.free)[bad])}: R-hat is "
+            f"up to {np.nanmax(found['r_hat']):.3f} (should be below {_R_HAT}) and the effective "
+            f"size down to {np.nanmin(sizes):.0f} (should be above {_LEAST_SIZE}). Do not rely on "
+            "these draws. Raise --max-runs or --samples, narrow the priors, or free fewer inputs."
+        )
+    return not bad.any()
+
+
+def nothing_missed(problem: Problem, z: Array, draws: Draws, seed: int) -> bool:
+    """Chains can agree with each other and still all miss a narrow peak; an optimiser checks."""
+    if (far := abs(z).mean(axis=(1, 2)) > 5).any():
+        warn(
+            f"the posterior of {listing(np.array(problem.free)[far])} is far out in the tail of "
+            "its prior. Check the prior; for a rate of unknown size, use loguniform."
+        )
+    peak = Searcher.of(problem).from_many(8, seed).points[:, :1]
+    visited = np.array(list(draws.take(slice(None, None, 1 + len(draws) // 500)).columns.values()))
+    points = np.hstack([peak, visited])
+    heights = problem.log_likelihood(problem.solve(points)) + problem.log_prior(points)
+    if missed := heights[0] > heights[1:].max() + 10 + len(peak):
+        where = listing(f"{k} = {x:.4g}" for k, x in zip(problem.free, peak[:, 0], strict=True))
+        warn(f"the chains missed a much better fit, at {where}. Narrow the priors around it.")
+    return not missed

@@ -1,0 +1,167 @@
+"""A model set against its data. Points are [input, member] arrays of the free inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.data.series import Series
+from epiplume.engine.settings import Settings
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.predictive import draw_noise, expected
+from epiplume.expr import graph
+from epiplume.expr.graph import Node
+from epiplume.model.draws import Draws
+from epiplume.model.model import Model
+from epiplume.model.noise import NOISES
+from epiplume.model.sampling import Design, stream
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One observed quantity. Without a `family`, it is fitted by least squares."""
+
+    name: str
+    family: str | None
+    rows: Any  # of the series, where it has a value
+    at: Any  # the same, as positions among the simulator's times
+    span: slice  # its part of `Problem.y`
+    curve: int  # among the simulator's quantities
+    arguments: Mapping[str, int]
+
+    def parameters(self, values: Array) -> Sequence[Any]:
+        """Those of its distribution, each [observation, member]."""
+        arguments = {key: values[i, self.at] for key, i in self.arguments.items()}
+        return NOISES[self.family or ""].parameters(arguments)
+
+
+class Problem:
+    def __init__(
+        self, model: Model, series: Series, free: Sequence[str], settings: Settings
+    ) -> None:
+        self.model, self.series, self.free, self.settings = model, series, tuple(free), settings
+        times, places = np.unique(series.times, return_inverse=True)
+        keep: dict[Node, int] = {}
+        self.terms: list[Term] = []
+        for name, column in series.values.items():
+            law, rows = model.observations[name].law, np.flatnonzero(~np.isnan(column))
+            start = self.terms[-1].span.stop if self.terms else 0
+            curve = keep.setdefault(expected(model, name), len(keep))
+            given = law.arguments.items() if law else ()
+            arguments = {key: keep.setdefault(value, len(keep)) for key, value in given}
+            everywhere = np.array_equal(places[rows], range(len(times)))
+            at, span = slice(None) if everywhere else places[rows], slice(start, start + len(rows))
+            self.terms.append(
+                Term(name, law.family if law else None, rows, at, span, curve, arguments)
+            )
+        self.y = np.concatenate([series.values[term.name][term.rows] for term in self.terms])
+        self.times = np.concatenate([series.times[term.rows] for term in self.terms])
+        self.squares = [term for term in self.terms if not term.family]
+        self.laws = [term for term in self.terms if term.family]
+        self.simulator = Simulator(model, times, list(keep), settings)
+
+    def draws(self, points: Array) -> Draws:
+        return Draws(dict(zip(self.free, points, strict=True)), size=points.shape[1])
+
+    def inputs(self, points: Array) -> dict[str, Any]:
+        return self.model.values(dict(zip(self.free, points, strict=True)))
+
+    def solve(self, points: Array) -> Array:
+        """[quantity, time, member], with NaN where a member fails."""
+        return self.simulator.run(self.draws(points)).values
+
+    def curves(self, values: Array, terms: Sequence[Term] | None = None) -> Array:
+        """[observation, member]: what the model expects of each observation."""
+        return np.concatenate(
+            [values[x.curve, x.at] for x in (self.terms if terms is None else terms)]
+        )
+
+    def part(self, y: Array, terms: Sequence[Term]) -> Array:
+        return np.concatenate([y[term.span] for term in terms])
+
+    def simulate(self, points: Array, rng: np.random.Generator) -> Array:
+        """[observation, member]: data as the model would give them, with any noise it states."""
+        draws = self.draws(points).keyed(rng if self.settings.random else None)
+        values, parts = self.simulator.run(draws).values, []
+        for term in self.terms:
+            given = {key: values[i, term.at] for key, i in term.arguments.items()}
+            curve = values[term.curve, term.at]
+            parts.append(draw_noise(term.family, given, rng) if term.family else curve)
+        return np.concatenate(parts)
+
+    @cached_property
+    def least_squares_floor(self) -> float:
+        """A sum of squares below this is the solver's error, not the data's."""
+        y = self.part(self.y, self.squares)
+        return float(y @ y) * (10 * self.settings.rtol) ** 2 + 1e-300
+
+    @np.errstate(all="ignore")
+    def log_likelihood(self, values: Array, y: Array | None = None) -> Array:
+        """Of each member; -inf if it failed. Least squares counts as normal with its best sd."""
+        y = self.y[:, None] if y is None else y
+        total = self.log_likelihood_of_laws(values, y)
+        if self.squares:
+            residuals = self.curves(values, self.squares) - self.part(y, self.squares)
+            total = total + self.log_likelihood_of_squares(residuals)
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def log_likelihood_of_laws(self, values: Array, y: Array) -> Array:
+        total = np.zeros(values.shape[2:])
+        for term in self.laws:
+            noise = NOISES[term.family or ""]
+            total = total + noise.log_likelihood(y[term.span], *term.parameters(values)).sum(axis=0)
+        return total
+
+    def log_likelihood_of_squares(self, residuals: Array) -> Array:
+        n, squares = len(residuals), (residuals**2).sum(axis=0) + self.least_squares_floor
+        return np.asarray(-0.5 * n * (np.log(2 * math.pi * squares / n) + 1))
+
+    @np.errstate(all="ignore")
+    def log_prior(self, points: Array) -> Array:
+        """Without the constant by which `require` lines scale it."""
+        values = self.inputs(points)
+        total = np.where(self.model.allows(values), np.zeros(points.shape[1]), -np.inf)
+        for name in self.free:
+            law = self.model.inputs[name].law
+            assert law is not None
+            total = total + law.given(values).log_density(values[name])
+        return np.where(np.isnan(total), -np.inf, total)
+
+    @cached_property
+    def allowed_share(self) -> tuple[float, float]:
+        """The share of the priors that the `require` lines leave, and its relative error."""
+        if not self.model.requirements or not self.free:
+            return 1.0, 0.0
+        free_of_rules = replace(self.model, requirements=())
+        design = Design(free_of_rules, 2**18, "lhs", 0, self.free)
+        blocks = (self.model.values(design.block(i).columns) for i in range(len(design.sizes)))
+        shares = np.array([np.mean(self.model.allows(values)) for values in blocks])
+        return float(shares.mean()), float(shares.std(ddof=1) / shares.mean() / len(shares) ** 0.5)
+
+    def with_idle_inputs(self, draws: Draws, seed: int) -> Draws:
+        """Inputs that the data say nothing of keep their priors."""
+        rng = stream(seed, 6)
+        values = self.model.values(
+            draws.columns, lambda _, law: law.quantile(rng.random(len(draws)))
+        )
+        return Draws(
+            {name: values[name] for name in self.model.uncertain}, draws.weights, size=len(draws)
+        )
+
+    @cached_property
+    def scale_is_estimated(self) -> bool:
+        """Whether the data also had to tell how noisy they are, which widens intervals."""
+        spreads = [
+            self.simulator.keep[i]
+            for term in self.laws
+            for key, i in term.arguments.items()
+            if key in ("sd", "sdlog", "size")
+        ]
+        used = graph.names(*self.model.resolve(x for x in spreads if isinstance(x, Node)))
+        return bool(self.squares or set(used) & set(self.free))

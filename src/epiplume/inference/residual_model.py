@@ -1,0 +1,123 @@
+"""How the data scatter about a fitted curve, and new data sets that scatter alike."""
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.ensemble.predictive import draw_noise
+from epiplume.errors import InputError
+from epiplume.inference.problem import Problem, Term
+from epiplume.model.noise import NOISES
+
+METHODS = ("normal", "resample", "block", "parametric")
+COUNTS = ("poisson", "negbin", "binomial")
+
+
+class Scatter:
+    """Residuals are data minus model; with a law, in its standard deviations."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem, point: Array) -> None:
+        self.problem = problem
+        nudged = point[:, None] * (1 + 1e-3 * np.eye(len(point), len(point) + 1, 1))
+        values = problem.solve(
+            nudged + 1e-9 * (nudged == 0) * np.eye(len(point), len(point) + 1, 1)
+        )
+        self._values, curves = values[..., :1], problem.curves(values)
+        self.fitted = curves[:, 0]
+        # A start that was copied from the data is met exactly, and says nothing about noise.
+        exact = np.isclose(curves, problem.y[:, None], rtol=1e-12, atol=0).all(axis=1)
+        self.informative = ~(exact & (problem.times == problem.model.clock.start))
+        self._centre, self._scale = self.fitted.copy(), np.ones(len(problem.y))
+        self._logged = np.zeros(len(problem.y), bool)
+        for term in problem.laws:
+            noise, parameters = NOISES[term.family or ""], term.parameters(self._values)
+            self._logged[term.span] = logged = term.family == "lognormal"
+            self._centre[term.span] = np.ravel(parameters[0] if logged else noise.mean(*parameters))
+            self._scale[term.span] = np.ravel(
+                parameters[1] if logged else noise.variance(*parameters) ** 0.5
+            )
+        y = np.where(self._logged, np.log(problem.y), problem.y)
+        self.residuals = (y - self._centre) / self._scale
+
+    def table(self, values: Array | None = None) -> Array:
+        """The residuals, or other values, as [row of the data, term], with NaN for gaps."""
+        known = np.where(self.informative, self.residuals if values is None else values, np.nan)
+        table = np.full((len(self.problem.series.times), len(self.problem.terms)), np.nan)
+        for j, term in enumerate(self.problem.terms):
+            table[term.rows, j] = known[term.span]
+        return table
+
+    def lost(self) -> float:
+        """Degrees of freedom that each series has given up to the fit; 1 at least, for its mean."""
+        return max(1.0, len(self.problem.free) / len(self.problem.terms))
+
+    def new_data(self, method: str, count: int, block: int, rng: np.random.Generator) -> Array:
+        """[observation, data set]."""
+        problem = self.problem
+        if method == "parametric":
+            y = np.concatenate([self._from_law(term, count, rng) for term in problem.terms])
+        else:
+            table = (
+                self._normal(count, rng)
+                if method == "normal"
+                else self._resampled(count, block, rng)
+            )
+            noise = np.concatenate([table[term.rows, j] for j, term in enumerate(problem.terms)])
+            y = self._centre[:, None] + self._scale[:, None] * noise
+            y[self._logged] = np.exp(y[self._logged])
+            for term in (term for term in problem.laws if term.family in COUNTS):
+                y[term.span] = np.maximum(np.rint(y[term.span]), 0)
+        return np.where(self.informative[:, None], y, problem.y[:, None])
+
+    def _centred(self) -> Array:
+        """The table with no mean, and as large as the true errors were."""
+        table = self.table()
+        counts = (~np.isnan(table)).sum(axis=0)
+        if (counts <= self.lost()).any():
+            raise InputError("there are too few data in each series to tell how they scatter")
+        return np.asarray(
+            (table - np.nanmean(table, axis=0)) * np.sqrt(counts / (counts - self.lost()))
+        )
+
+    def _normal(self, count: int, rng: np.random.Generator) -> Array:
+        """Through the singular values, since shares that add up to 1 have no Cholesky factor."""
+        table = self._centred()
+        columns = np.nan_to_num(table) / np.sqrt((~np.isnan(table)).sum(axis=0))
+        _, sizes, directions = np.linalg.svd(columns, full_matrices=False)
+        return np.asarray(
+            (directions.T * sizes) @ rng.standard_normal((len(table), len(sizes), count))
+        )
+
+    def _resampled(self, count: int, block: int, rng: np.random.Generator) -> Array:
+        """Circular blocks of whole rows; series with different gaps are resampled apart."""
+        table = self._centred()
+        present, out = ~np.isnan(table), np.zeros((*table.shape, count))
+        for pattern in np.unique(present, axis=1).T:
+            rows, columns = (
+                np.flatnonzero(pattern),
+                np.flatnonzero((pattern == present.T).all(axis=1)),
+            )
+            starts = rng.integers(len(rows), size=(-(-len(rows) // block), 1, count))
+            picks = (starts + np.arange(block)[:, None]).reshape(-1, count)[: len(rows)] % len(rows)
+            for j in columns:
+                out[rows, j] = table[rows[picks], j]
+        return out
+
+    def _from_law(self, term: Term, count: int, rng: np.random.Generator) -> Array:
+        problem, centre = self.problem, self._centre[term.span, None]
+        shape = (len(term.rows), count)
+        if not term.family:
+            residuals = self.table()[:, problem.terms.index(term)]
+            variance = np.nansum(residuals**2) / max(1, (~np.isnan(residuals)).sum() - self.lost())
+            return np.asarray(rng.normal(centre, np.sqrt(variance), shape))
+        if term.family in COUNTS:
+            given = {
+                k: np.broadcast_to(self._values[i, term.at], shape)
+                for k, i in term.arguments.items()
+            }
+            return draw_noise(term.family, given, rng)
+        # A fitted sd is too small, and each refit makes it smaller again. This undoes both.
+        n = len(problem.y)
+        wider = n / (n - len(problem.free) + 1) if problem.scale_is_estimated else 1
+        y = centre + wider * self._scale[term.span, None] * rng.standard_normal(shape)
+        return np.asarray(np.exp(y) if term.family == "lognormal" else y)

@@ -1,0 +1,150 @@
+"""From a command's options to a Problem: which data count, and which inputs are free."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.data.series import Series, read_series
+from epiplume.engine.settings import choose_settings
+from epiplume.ensemble.predictive import expected
+from epiplume.errors import InputError, listing
+from epiplume.expr import graph
+from epiplume.expr.graph import Node
+from epiplume.inference.problem import Problem
+from epiplume.io.loading import prepare
+from epiplume.messages import note, plural, warn
+from epiplume.model.model import Model
+from epiplume.model.noise import NOISES
+from epiplume.model.time_axis import Moment
+from epiplume.options.choices import Names, Options, choose_inputs
+
+
+def set_up(
+    model: Model,
+    data: Any,
+    free: Names,
+    until: Moment | None,
+    options: Options,
+    rtol: float,
+    rival: bool = False,
+    may_be_random: bool = False,
+) -> Problem:
+    """A `rival` in model selection may have nothing to estimate."""
+    model, series = read_observed(model, data, options)
+    series = _usable(model, series, until)
+    _check_values(model, series)
+    # A search meets hopeless inputs, on which it should not spend long.
+    settings = choose_settings(model, options, rtol, may_be_random)
+    if not options.get("max_steps"):
+        settings = replace(settings, max_steps=settings.max_steps // 10)
+    chosen = [] if rival and not model.uncertain else _choose_free(model, series, free)
+    return Problem(model, series, chosen, settings)
+
+
+def read_observed(model: Model, data: Any, options: Options) -> tuple[Model, Series]:
+    """A model without `observe` lines gets one for each variable that the data have."""
+    source = model.data if data is None else data
+    if source is None:
+        raise InputError('there are no data. Give --data FILE, or add a line `data "cases.csv"`.')
+    if model.observations:
+        return model, read_series(source, list(model.observations), model.clock, options)
+    series = read_series(source, [*model.states, *model.definitions], model.clock, options, False)
+    note(f"the model has no `observe` line, so it is compared with {listing(series.values)}")
+    return prepare(model, [f"observe {name}" for name in series.values]), series
+
+
+def _usable(model: Model, series: Series, until: Moment | None) -> Series:
+    clock = model.clock
+    if until is not None:
+        series = series.take(series.times <= clock.read(until, "--until"))
+    if early := int((series.times < clock.start).sum()):
+        warn(f"left out {plural(early, 'row')} from before the start, {clock.show(clock.start)}")
+    series = series.take(series.times >= clock.start)
+    values = {name: _whole_windows(model, name, series) for name in series.values}
+    values = {name: column for name, column in values.items() if not np.isnan(column).all()}
+    if not values:
+        raise InputError(
+            f"{series.source} has no values between the model's start, {clock.show(clock.start)}, "
+            "and --until. Check that the model and the data count time alike."
+        )
+    series = replace(series, values=values)
+    return series.take(~np.isnan(list(values.values())).all(axis=0))
+
+
+def _whole_windows(model: Model, name: str, series: Series) -> Array:
+    """A count over a window needs all of the window to lie within the model's time."""
+    clock, column = model.clock, series.values[name]
+    totals = [x for x in graph.walk(model.resolve([expected(model, name)])) if x.op == "incidence"]
+    if not totals:
+        return column
+    gaps = np.diff(np.unique(series.times))
+    if (
+        len(gaps)
+        and any(x.value is None for x in totals)
+        and not np.isclose(gaps.min(), clock.interval, rtol=0.1)
+    ):
+        warn(
+            f"the data are {gaps.min():g} apart, but `incidence` in `{name}` adds up over the "
+            f"reporting interval, {clock.interval:g}. If each count covers the time since the "
+            f"last, write incidence({totals[0].args[0].value}, {gaps.min():g})."
+        )
+    window = max(x.value or clock.interval for x in totals)
+    cut = (series.times - window < clock.start - 1e-9 * window) & ~np.isnan(column)
+    if cut.any():
+        note(
+            f"left out {plural(int(cut.sum()), 'value')} of `{name}` whose window begins before "
+            "the model does; start the model earlier to use all"
+        )
+    return np.where(cut, np.nan, column)
+
+
+def _check_values(model: Model, series: Series) -> None:
+    for name, column in series.values.items():
+        if law := model.observations[name].law:
+            noise = NOISES[law.family]
+            for i in np.flatnonzero(~np.isnan(column) & ~noise.accepts(column))[:1]:
+                raise InputError(
+                    f"{series.source}:{series.lines[i]:.0f}: `{name}` is {column[i]:g}, but a "
+                    f"{law.family} observation takes {noise.takes}. Correct the value, leave the "
+                    "cell empty, or choose another distribution."
+                )
+
+
+def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
+    if not model.uncertain:
+        raise InputError(
+            "no input has a distribution, so there is nothing to estimate. Give the range to "
+            "search, as in `beta ~ uniform(0, 2)`."
+        )
+    chosen, relevant = choose_inputs(model, given), _relevant(model, series)
+    if idle := [name for name in chosen if name not in relevant]:
+        if given or len(idle) == len(chosen):
+            raise InputError(f"{listing(idle)} cannot be estimated: nothing observed depends on it")
+        note(f"not estimated, since nothing observed depends on it: {listing(idle)}")
+    return [name for name in model.uncertain if name in chosen and name in relevant]
+
+
+def _relevant(model: Model, series: Series) -> set[str]:
+    """Every name that the observations depend on, however indirectly."""
+    waiting = [expected(model, name) for name in series.values]
+    for name in series.values:
+        waiting += law.arguments.values() if (law := model.observations[name].law) else ()
+    waiting += [requirement.condition for requirement in model.requirements]
+    needs: dict[str, list[Node]] = {
+        state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
+    }
+    needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
+    needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
+    for name, item in model.inputs.items():
+        needs[name] = [*item.law.arguments.values()] if item.law else [item.value or graph.ZERO]
+    for event in model.events:
+        for word, value in event.changes:
+            needs[word.text] += [value, *event.times]
+    found: set[str] = set()
+    while waiting:
+        fresh = set(graph.names(*waiting)) - found
+        found |= fresh
+        waiting = [part for name in fresh for part in needs.get(name, ())]
+    return found

@@ -1,0 +1,120 @@
+"""Standard errors at a best fit, and what makes them meaningless."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.sparse.csgraph import connected_components
+
+from epiplume.arrays import Array
+from epiplume.errors import listing
+from epiplume.inference.multistart import Searcher
+from epiplume.inference.objective import Objective
+from epiplume.messages import warn
+
+# Differences give the information to about this share, so an eigenvalue below it is zero.
+_FLAT = 1e-10
+
+
+@dataclass(frozen=True)
+class Errors:
+    covariance: Array
+    se: Array  # infinite where not identifiable, NaN on a bound
+    flags: list[str]
+    unknown: Any  # which inputs the data cannot identify
+
+
+def freedom(searcher: Searcher) -> float:
+    """Degrees of freedom for intervals; infinite if the noise is known."""
+    problem = searcher.problem
+    return len(problem.y) - len(problem.free) if problem.scale_is_estimated else np.inf
+
+
+def critical_value(searcher: Searcher, level: float) -> float:
+    return float(special.stdtrit(min(freedom(searcher), 1e12), (1 + level) / 2))
+
+
+@np.errstate(all="ignore")
+def standard_errors(searcher: Searcher, point: Array) -> Errors:
+    problem, space = searcher.problem, searcher.space
+    objective, x, y = Objective(problem, space), point[:, None], problem.y[:, None]
+    scale = np.where(x == 0, 1e-3 * space.spread[:, None], 0)
+    rough = np.diag(objective.local(x, y, scale).curvature[0]) ** -0.5
+    scale = np.where(rough < space.spread, rough, scale[:, 0])[:, None]
+    information = np.nan_to_num(objective.local(x, y, scale, central=True).curvature[0])
+    near = 1e-4 * np.minimum(rough, np.maximum(abs(point), 1e-6 * space.spread))
+    on_bound = np.minimum(point - space.low, space.high - point) <= near
+    unknown = _unidentified(problem.free, information, np.maximum(abs(point), space.spread))
+    inside = ~on_bound & ~space.whole
+    if problem.laws and not unknown.any():
+        information = _observed_information(objective, point, information, inside, scale)
+    unit = np.where(inside & (np.diag(information) > 0), np.diag(information) ** -0.5, 0)
+    scaled = np.linalg.pinv(information * np.outer(unit, unit), rtol=_FLAT, hermitian=True)
+    covariance = scaled * np.outer(unit, unit)
+    if problem.scale_is_estimated:  # the best sd is too small by the inputs that were fitted
+        covariance *= len(problem.y) / freedom(searcher)
+    se = np.where(unknown, np.inf, np.where(inside, np.sqrt(np.diag(covariance)), np.nan))
+    # The data say less than the range that was searched: no better than not identifiable.
+    vague = ~unknown & (se > (space.high - space.low) / 2)
+    flags = np.select(
+        [unknown, on_bound, vague], ["not identifiable", "on a bound", "poorly determined"], ""
+    )
+    _warn(searcher, point, on_bound & ~unknown, vague)
+    return Errors(covariance, se, flags.tolist(), unknown)
+
+
+def _unidentified(names: tuple[str, ...], information: Array, size: Array) -> Any:
+    idle = np.diag(information) * size**2 < 1e-9
+    unit = np.where(idle, 0, np.diag(information) ** -0.5)
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(idle))
+    flat = vectors[:, values < _FLAT * values.max()]
+    linked = abs(flat @ flat.T) > 1e-4
+    labels = connected_components(linked)[1]
+    for label in np.unique(labels[np.diag(linked)]):
+        group = listing(name for name, other in zip(names, labels, strict=True) if other == label)
+        warn(
+            f"not identifiable: {group}. The data tell only a combination of these, so each "
+            "estimate is arbitrary. Fix one of them, or leave it out of --free."
+        )
+    if idle.any():
+        group = listing(name for name, yes in zip(names, idle, strict=True) if yes)
+        warn(f"not identifiable: {group}, which makes no difference to the fit")
+    return idle | np.diag(linked)
+
+
+def _observed_information(
+    objective: Objective, point: Array, expected: Array, inside: Any, scale: Array
+) -> Array:
+    """The curvature of the log-likelihood itself, where it has a clean peak."""
+    space, columns = objective.space, np.flatnonzero(inside)
+    room = np.minimum(point - space.low, space.high - point)
+    steps = np.minimum(0.02 * np.diag(expected) ** -0.5, room / 2)[columns]
+    if not len(columns):
+        return expected
+    moves = np.eye(len(point))[:, columns] * steps
+    points = point[:, None] + np.hstack([moves, -moves])
+    slopes = objective.local(points, objective.problem.y[:, None], scale, central=True).slope
+    block = (slopes[: len(columns)] - slopes[len(columns) :])[:, columns] / (2 * steps[:, None])
+    block = (block + block.T) / 2
+    if (
+        not np.isfinite(block).all()
+        or np.linalg.eigvalsh(block * np.outer(steps, steps)).min() <= 0
+    ):
+        return expected
+    observed = expected.copy()
+    observed[np.ix_(columns, columns)] = block
+    return observed
+
+
+def _warn(searcher: Searcher, point: Array, on_bound: Any, vague: Any) -> None:
+    problem, space = searcher.problem, searcher.space
+    for name, value in zip(np.array(problem.free)[on_bound], point[on_bound], strict=True):
+        warn(
+            f"`{name}` is on a bound of its range, at {value:.6g}, so it has no standard error. "
+            f"If it may lie beyond, widen the range ({problem.model.inputs[name].line})."
+        )
+    if vague.any():
+        warn(f"the data hardly narrow the range of {listing(np.array(problem.free)[vague])}")
+    if space.constrained and (space.margins(point[:, None]) > -1e-4).any():
+        warn("the best fit presses on a `require` line or a range, which the errors ignore")

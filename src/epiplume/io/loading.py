@@ -1,0 +1,129 @@
+"""Getting a Model: from a file, the gallery or text, with --set lines applied."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epiplume.arrays import Array
+from epiplume.errors import InputError, closest, unknown
+from epiplume.files import decode, plain_lines, read_bytes
+from epiplume.language.build import MAX_BYTES, build, split_lines
+from epiplume.messages import collecting, note, warn
+from epiplume.model.model import BASELINE, Model
+from epiplume.model.scenarios import under
+from epiplume.model.source import Line
+from epiplume.model.time_axis import Clock, Moment
+from epiplume.results.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GALLERY = Path(__file__).parents[1] / "gallery"
+
+ModelLike = Model | str | os.PathLike[str]
+Lines = str | Sequence[str] | None
+
+
+def gallery_names() -> list[str]:
+    return sorted(path.stem for path in GALLERY.glob("*.plume"))
+
+
+def gallery_table() -> Table:
+    rows = [
+        (model.name, model.title, len(model.states), len(model.uncertain))
+        for model in map(_from_file, sorted(GALLERY.glob("*.plume"), key=lambda path: path.stem))
+    ]
+    return Table.of_rows(("name", "title", "states", "uncertain"), rows)
+
+
+def models() -> pd.DataFrame:
+    """List the bundled models."""
+    return gallery_table().to_pandas()
+
+
+def load(source: str | os.PathLike[str], *, set: Lines = None, amounts: bool = False) -> Model:
+    """The model in a .plume or SBML file, or the gallery's model of that name.
+
+    `set` adds or replaces lines. With `amounts`, SBML species are amounts, not concentrations.
+    """
+    name = os.fspath(source)
+    if "\n" in name:
+        raise InputError("this looks like model text, not a file name: use epiplume.parse")
+    if os.path.isfile(name) or (os.path.exists(name) and not os.path.isdir(name)):
+        return _from_file(Path(name), set, amounts)
+    if name in gallery_names():
+        return _from_file(GALLERY / f"{name}.plume", set)
+    nearby = [str(path) for path in Path(os.path.dirname(name)[:250]).glob("*.plume")]
+    guess = closest(name, [*gallery_names(), *nearby])
+    hint = f"Did you mean `{guess}`?" if guess else "`epiplume models` lists the gallery."
+    raise InputError(f"`{name}` is neither a model file nor a gallery model. {hint}")
+
+
+def parse(text: str, *, set: Lines = None) -> Model:
+    """The model written in `text`. Files that it names are looked for in the current folder."""
+    return _build(split_lines(plain_lines(text), "<model>"), set, "model", Path())
+
+
+def _from_file(path: Path, changes: Lines = None, amounts: bool = False) -> Model:
+    source = path.name if path.parent == GALLERY else str(path)
+    text, guess = decode(read_bytes(path, 16 * MAX_BYTES), source)
+    said = [f"{source} is not valid UTF-8, and was read as {guess}"] if guess else []
+    if text.lstrip().startswith("<"):
+        from epiplume.io.sbml.reading import from_sbml
+
+        with collecting() as remarks:
+            text, source = from_sbml(text, source, amounts), f"{source} (as `convert` shows it)"
+        said += remarks.notes
+    return _build(split_lines(text, source), changes, path.stem, path.parent, said)
+
+
+def _build(
+    lines: Sequence[Line], changes: Lines, name: str, folder: Path, notes: Sequence[str] = ()
+) -> Model:
+    listed = [changes] if isinstance(changes, str) else list(changes or ())
+    with collecting() as remarks:
+        model = build(lines, listed, name, folder, _Files())
+    all_notes = tuple(dict.fromkeys([*notes, *remarks.notes]))
+    return replace(model, notes=all_notes, warnings=tuple(remarks.warnings))
+
+
+class _Files:
+    """The data reader is imported on use, since most models name no file."""
+
+    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
+        from epiplume.data.series import read_curve
+
+        return read_curve(path, column, clock)
+
+    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array:
+        from epiplume.data.strata import read_by_stratum
+
+        return read_by_stratum(path, column, labels)
+
+
+def prepare(
+    model: ModelLike,
+    changes: Lines = None,
+    until: Moment | None = None,
+    every: float | None = None,
+    scenario: str | None = None,
+    amounts: bool = False,
+) -> Model:
+    """The model that a command works on."""
+    if not isinstance(model, Model):
+        model = load(model, set=changes, amounts=amounts)
+    elif amounts:
+        raise InputError("for a model that is already loaded, give amounts=True to `load`")
+    elif changes:
+        model = _build(model.lines, changes, model.name, model.folder, model.notes)
+    note(*model.notes)
+    warn(*model.warnings)
+    if scenario not in (None, BASELINE):
+        if scenario not in model.scenarios:
+            raise unknown("scenario", str(scenario), [BASELINE, *model.scenarios])
+        model = replace(under(model, [scenario]), title=f"{model.title}: scenario {scenario}")
+    return model.spanning(until, every)

@@ -1,0 +1,247 @@
+"""A model as SBML Level 3 Version 2. What SBML has no place for goes into annotations."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from xml.sax.saxutils import escape, quoteattr
+
+from epiplume.expr import graph
+from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
+from epiplume.expr.printing import show, show_number
+from epiplume.io.sbml import NAMESPACE
+from epiplume.io.sbml.mathml import to_mathml
+from epiplume.language.parser import MAX_LINE
+from epiplume.messages import note
+from epiplume.model import statements as st
+from epiplume.model.distributions import Law
+from epiplume.model.model import Model, start_of
+from epiplume.model.source import Line
+
+_CORE = "http://www.sbml.org/sbml/level3/version2/core"
+
+
+def to_sbml(model: Model, folder: Path) -> str:
+    """`folder` is where the file will be, for the path of the model's data."""
+    writer = _Writer(model, folder)
+    lists = [
+        _list("Compartments", [_tag("compartment", id=writer.place, size=1, constant=True)]),
+        _list("Species", writer.species()),
+        _list("Parameters", writer.parameters()),
+        _list("InitialAssignments", writer.assignments()),
+        _list("Rules", writer.rules()),
+        _list("Reactions", writer.reactions()),
+        _list("Events", writer.events()),
+    ]
+    if model.clock.start:
+        note(f"SBML time starts at 0, which stands for {model.clock.show(model.clock.start)}")
+    body = _tag("model", _annotated(list(writer.own_lines())), *lists, name=model.title)
+    document = _tag("sbml", body, xmlns=_CORE, level=3, version=2)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{document}\n'
+
+
+def _tag(tag: str, /, *children: str, **attributes: object) -> str:
+    texts = {
+        k: str(x).lower() if isinstance(x, bool) else str(x)
+        for k, x in attributes.items()
+        if x is not None
+    }
+    head = "".join(f" {key}={quoteattr(_plain(text))}" for key, text in texts.items())
+    inner = "".join(f"\n{child}" for child in children if child)
+    return f"<{tag}{head}>{inner}\n</{tag}>" if inner else f"<{tag}{head}/>"
+
+
+def _list(title: str, items: Iterable[str]) -> str:
+    listed = list(items)
+    return _tag(f"listOf{title}", *listed) if listed else ""
+
+
+def _plain(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _annotated(lines: list[str]) -> str:
+    if not lines:
+        return ""
+    text = escape("\n".join(map(_plain, lines)))
+    return f'<annotation><lines xmlns="{NAMESPACE}">{text}</lines></annotation>'
+
+
+class _Writer:
+    def __init__(self, model: Model, folder: Path) -> None:
+        self._model, self._folder = model, folder
+        self._ids: dict[str, str] = {}
+        flows = [flow.word.text for flow in model.flows if flow.word]
+        names = [
+            *model.states,
+            *model.inputs,
+            *model.definitions,
+            *flows,
+            *model.observations,
+            *model.outcomes,
+        ]
+        for name in sorted(names, key=lambda name: not (name.isascii() and name.isidentifier())):
+            self._id(name)
+        self.place = self._id("the population")
+        # A definition that looks back over a flow has no form in SBML.
+        late = graph.depending(
+            model.meanings.values(), lambda item: item.op in ("incidence", "cumulative")
+        )
+        self._annotated = {
+            name for name in model.definitions if model.meanings[symbol(name)] in late
+        }
+
+    def _id(self, name: str) -> str:
+        if name not in self._ids:
+            letters = (
+                c if c.isascii() else unicodedata.name(c, "x").split()[-1].lower() for c in name
+            )
+            found = re.sub(r"\W+", "_", "".join(letters).removesuffix("]"))
+            while found in self._ids.values():
+                found += "_"
+            self._ids[name] = found
+        return self._ids[name]
+
+    def _math(self, value: Node, line: Line) -> str:
+        for item in graph.walk([value]):
+            if item.op in ("interpolate", "cumulative") or (
+                item.op == "sym" and item.value in self._annotated
+            ):
+                raise line.error(
+                    "SBML has no form for `interpolate` or a flow's total",
+                    "Leave it out with --set.",
+                )
+        if graph.written_size(value) > MAX_LINE:
+            raise line.error("written out, this is past the limit of a line", "Simplify it.")
+        (shifted,) = graph.replace([value], {TIME: TIME + self._model.clock.start})
+        return to_mathml(shifted, self._id)[0]
+
+    def _text(self, value: Node) -> str:
+        """Model text, under the names that it will have when it is read again."""
+
+        def rule(item: Node) -> Node:
+            own = item.op == "sym" and item is not TIME
+            return symbol(self._id(item.value.removeprefix("init "))) if own else item
+
+        return show(graph.rewrite([value], rule)[0])
+
+    def _law(self, law: Law) -> str:
+        arguments = (f"{key} = {self._text(x)}" for key, x in law.arguments.items())
+        return f"~ {law.family}({', '.join(arguments)})"
+
+    def _element(self, tag: str, name: str, **attributes: object) -> str:
+        item = self._model.inputs.get(start_of(name) if tag == "species" else name)
+        law = item and (item.law or item.fuzzy)
+        inner, label = _annotated([self._law(law)] if law else []), self._model.labels.get(name)
+        return _tag(tag, inner, id=self._id(name), name=label or None, **attributes)
+
+    def species(self) -> Iterator[str]:
+        for state in self._model.states:
+            yield self._element(
+                "species",
+                state,
+                compartment=self.place,
+                initialAmount=self._model.nominal[start_of(state)],
+                hasOnlySubstanceUnits=True,
+                boundaryCondition=False,
+                constant=False,
+            )
+
+    def parameters(self) -> Iterator[str]:
+        for name, value in self._model.nominal.items():
+            if not name.startswith("init "):
+                yield self._element("parameter", name, value=value, constant=True)
+        for name in (x for x in self._model.definitions if x not in self._annotated):
+            yield self._element("parameter", name, constant=False)
+
+    def assignments(self) -> Iterator[str]:
+        starts = {symbol(start_of(x)): symbol(x) for x in self._model.states}
+        for name, item in self._model.inputs.items():
+            if item.value and graph.names(item.value):
+                math = self._math(graph.replace([item.value], starts)[0], item.line)
+                yield _tag("initialAssignment", math, symbol=self._id(name.removeprefix("init ")))
+
+    def rules(self) -> Iterator[str]:
+        for name, item in self._model.definitions.items():
+            if name not in self._annotated:
+                math = self._math(item.value or ZERO, item.line)
+                yield _tag("assignmentRule", math, variable=self._id(name))
+        for name, equation in self._model.equations.items():
+            yield _tag(
+                "rateRule", self._math(equation.rate, equation.line), variable=self._id(name)
+            )
+
+    def reactions(self) -> Iterator[str]:
+        for k, flow in enumerate(self._model.flows, 1):
+            reactants, products = (
+                [
+                    _tag(
+                        "speciesReference", species=self._id(x), stoichiometry=abs(n), constant=True
+                    )
+                    for x, n in flow.changes.items()
+                    if n * sign > 0
+                ]
+                for sign in (-1, 1)
+            )
+            used = (x for x in graph.names(flow.rate) if x in self._model.terms)
+            others = (self._id(x) for x in used if x not in flow.changes)
+            yield _tag(
+                "reaction",
+                _list("Reactants", reactants),
+                _list("Products", products),
+                _list("Modifiers", (_tag("modifierSpeciesReference", species=x) for x in others)),
+                _tag("kineticLaw", self._math(flow.rate, flow.line)),
+                id=self._id(flow.word.text if flow.word else f"flow {k}"),
+                reversible=False,
+            )
+
+    def events(self) -> Iterator[str]:
+        timed = [(event, when) for event in self._model.events for when in event.times]
+        for k, (event, when) in enumerate(timed):
+            since = when - self._model.clock.start
+            due = node("ge", TIME, since)
+            if (graph.literal(since) or 0) <= 0:  # an event before the start never happens
+                due = node("and", due, node("ge", since, ZERO))
+            changes = (
+                _tag("eventAssignment", self._math(x, event.line), variable=self._id(word.text))
+                for word, x in event.changes
+            )
+            yield _tag(
+                "event",
+                _tag("trigger", to_mathml(due, self._id)[1], initialValue=False, persistent=True),
+                _tag("priority", self._math(number(-k), event.line)),
+                _list("EventAssignments", changes),
+                useValuesFromTriggerTime=False,
+            )
+
+    def own_lines(self) -> Iterator[str]:
+        model, clock = self._model, self._model.clock
+        if clock.end is not None:
+            ends = (
+                clock.date(t) if clock.origin else show_number(t) for t in (clock.start, clock.end)
+            )
+            every = f"every {show_number(clock.interval)} {clock.unit}".rstrip()
+            yield f"time {' to '.join(ends)} {every}"
+        for name in (x for x in model.definitions if x in self._annotated):
+            yield f"{self._id(name)} = {self._text(model.definitions[name].value or ZERO)}"
+        yield from (f"require {self._text(item.condition)}" for item in model.requirements)
+        if model.data:
+            yield f'data "{Path(os.path.relpath(model.data, self._folder)).as_posix()}"'
+        for name, seen in model.observations.items():
+            yield f"observe {self._id(name)} " + (
+                self._law(seen.law) if seen.law else f"= {self._text(seen.value or ZERO)}"
+            )
+        yield from (
+            f"outcome {self._id(k)} = {self._text(x.value)}" for k, x in model.outcomes.items()
+        )
+        yield from map(self._scenario, model.scenarios.values())
+
+    def _scenario(self, scenario: st.Scenario) -> str:
+        parts = []
+        for word, value, start, end in scenario.measures:
+            period = "".join(
+                f" {key} {self._text(x)}" for key, x in (("from", start), ("to", end)) if x
+            )
+            parts.append(f"{self._id(word.text)} = {self._text(value)}{period}")
+        return f"scenario {scenario.name}: {'; '.join(parts)}"

@@ -1,0 +1,1 @@
+"""Vector code for this processor, written as Python arithmetic."""

@@ -1,0 +1,100 @@
+"""IR to machine code for this processor."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from epiplume.jit.ir import F64, I64, PTR, Module
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_C_TYPES: dict[str, Any] = {F64: ctypes.c_double, I64: ctypes.c_int64, PTR: ctypes.c_void_p}
+
+
+@dataclass(frozen=True)
+class Host:
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def width(self) -> int:
+        """Floats in one vector register."""
+        return 8 if self.has("avx512f") else 4 if self.has("avx") else 2
+
+
+@cache
+def host() -> Host:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some systems; the processor's name then decides
+        features = ""
+    return Host(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def new_module(lanes: int) -> Module:
+    return Module(lanes, host().x86)
+
+
+def compiled_once(build: Callable[P, T]) -> Callable[P, T]:
+    """Keeps recent kernels, and lets threads that need the same one wait for one compilation."""
+    remembered: Any = lru_cache(maxsize=128)(build)
+    lock = threading.RLock()
+
+    @wraps(build)
+    def locked(*args: P.args, **kwargs: P.kwargs) -> T:
+        with lock:
+            result: T = remembered(*args, **kwargs)
+            return result
+
+    locked.cache_info, locked.cache_clear = remembered.cache_info, remembered.cache_clear  # type: ignore[attr-defined]
+    return locked
+
+
+class Native:
+    """A module's entry point, called with keyword arguments. The call releases the GIL."""
+
+    def __init__(self, module: Module) -> None:
+        entry = next(iter(module.functions.values()))
+        target = host()
+        machine = llvm.Target.from_triple(target.triple).create_target_machine(
+            cpu=target.cpu, features=target.features, opt=1, jit=True
+        )
+        code = llvm.parse_assembly(module.text())
+        code.triple, code.data_layout = target.triple, str(machine.target_data)
+        code.verify()
+        _optimise(code, machine)
+        self._engine = llvm.create_mcjit_compiler(code, machine)  # owns the machine code
+        self._engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, *(_C_TYPES[arg.kind] for arg in entry.args.values()))
+        self._call = signature(self._engine.get_function_address(entry.name))
+        self._names = list(entry.args)
+        self.lanes = module.lanes
+
+    def __call__(self, **arguments: Any) -> None:
+        values = (arguments[name] for name in self._names)
+        self._call(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in values))
+
+
+def _optimise(code: Any, machine: Any) -> None:
+    # The IR is already vectorised and unrolled, so the standard pipelines only cost time.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)))

@@ -1,0 +1,113 @@
+"""Elementary functions on whole vectors. LLVM would call the C library once per lane."""
+
+import math
+from collections.abc import Sequence
+
+from epiplume.jit.ir import F64, I32, Value
+
+# Adding this rounds a float to a whole number and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+# Constants in parts whose leading bits multiply a whole number exactly.
+_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
+_PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    result = x.fn.vector(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
+def _power_of_two(whole: Value) -> Value:
+    shifted: Value = (whole + (_ROUNDER + 1023)).bits() << 52
+    return shifted.bits()
+
+
+def exp(x: Value) -> Value:
+    fn = x.fn
+    x = fn.select(x > 710.0, 710.0, fn.select(x < -746.0, -746.0, x))
+    k = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
+    rest = x - k * _LN2[0] - k * _LN2[1]
+    series = _polynomial(rest, [1 / math.factorial(i) for i in range(14)])
+    half = (k * 0.5 + _ROUNDER) - _ROUNDER  # in two factors, so that neither overflows
+    result: Value = series * _power_of_two(half) * _power_of_two(k - half)
+    return result
+
+
+def log(x: Value) -> Value:
+    fn = x.fn
+    # x = 2^k * m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
+    exponent = (x.bits() + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)) >> 52
+    m = (x.bits() - ((exponent - 1023) << 52)).bits()
+    k = exponent.to(I32).to(F64) - 1023.0
+    s = (m - 1.0) / (m + 1.0)
+    series = s * _polynomial(s * s, [2 / (2 * i + 1) for i in range(11)])
+    usual = k * _LN2[0] + (series + k * _LN2[1])
+    edge = fn.select(x.eq(0.0), -math.inf, fn.select(x > 0.0, x, math.nan))
+    return fn.select((x > 0.0) & (x < math.inf), usual, edge)
+
+
+def _sine(x: Value, name: str, shift: float) -> Value:
+    """sin(x + shift * pi)."""
+    fn = x.fn
+    turns = (x * (1 / math.pi) + shift) + _ROUNDER
+    rest = x
+    for part in _PI:
+        rest = rest - ((turns - _ROUNDER) - shift) * part
+    terms = [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)]
+    value = rest * _polynomial(rest * rest, terms)
+    result = fn.variable((value.bits() ^ (turns.bits() << 63)).bits())
+    far = abs(x) > 1e6  # beyond the reach of the reduction above
+    with fn.when(far.any()):
+        result.set(fn.math(name, x), far)
+    return result.get()
+
+
+def sin(x: Value) -> Value:
+    return _sine(x, "sin", 0.0)
+
+
+def cos(x: Value) -> Value:
+    return _sine(x, "cos", 0.5)
+
+
+def tanh(x: Value) -> Value:
+    fn = x.fn
+    large = 1.0 - 2.0 / (exp(abs(x) * 2.0) + 1.0)
+    square = x * x  # near 0 that form cancels; Lambert's continued fraction does not
+    top = _polynomial(square, [135135.0, 17325.0, 378.0, 1.0])
+    small = x * top / _polynomial(square, [135135.0, 62370.0, 3150.0, 28.0])
+    return fn.select(abs(x) < 0.3, small, fn.math("copysign", large, x))
+
+
+def power(x: Value, y: Value) -> Value:
+    fn = x.fn
+    size = exp(fn.select(y.eq(0.0) | abs(x).eq(1.0), 0.0, y * log(abs(x))))
+    whole = fn.math("floor", y).eq(y)
+    odd = whole & fn.math("floor", y * 0.5).ne(y * 0.5)
+    invalid = (x < 0.0) & x.finite() & ~whole
+    return fn.select(invalid, math.nan, fn.select((x < 0.0) & odd, -size, size))
+
+
+def whole_power(x: Value, n: int) -> Value:
+    if n < 0:
+        inverse: Value = 1.0 / whole_power(x, -n)
+        return inverse
+    if n < 2:
+        return x if n else x.fn.vector(1.0)
+    half = whole_power(x, n // 2)
+    result: Value = half * half * x if n % 2 else half * half
+    return result
+
+
+def rough_log2(x: Value) -> Value:
+    """Within 0.05, from the bits of the float. Enough to choose a step."""
+    result: Value = (x.bits() >> 32).to(I32).to(F64) * 2.0**-20 - 1022.957
+    return result
+
+
+def rough_exp2(x: Value) -> Value:
+    """The inverse of `rough_log2`, for x within the range of exponents."""
+    high: Value = (x * 2.0**20 + (1022.957 * 2**20 + _ROUNDER)).bits() << 32
+    return high.bits()

@@ -1,0 +1,205 @@
+"""Statements to a Model: names are checked, and definitions are put in order and written out."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+from epiplume.arrays import Array
+from epiplume.errors import InputError
+from epiplume.expr import graph
+from epiplume.expr.curves import Curve
+from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
+from epiplume.language import checks
+from epiplume.language.parser import parse_line
+from epiplume.language.stages import expand_stages
+from epiplume.language.strata import expand_strata
+from epiplume.messages import warn
+from epiplume.model import statements as st
+from epiplume.model.distributions import Law
+from epiplume.model.fuzzy import FUZZY, centre
+from epiplume.model.model import Input, Model, start_of
+from epiplume.model.order import AtStart, in_order, write_out
+from epiplume.model.scenarios import under
+from epiplume.model.source import Line, ModelError
+from epiplume.model.time_axis import Clock
+
+MAX_BYTES = 2**20
+MAX_LINES = 20_000
+MAX_STATES = 2_000
+
+S = TypeVar("S", bound=st.Statement)
+
+
+class Files(Protocol):
+    """How the tables that a model names are read."""
+
+    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]: ...
+
+    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array: ...
+
+
+def split_lines(text: str, source: str) -> list[Line]:
+    if len(text) > MAX_BYTES or text.count("\n") > MAX_LINES:
+        raise ModelError(f"{source} is past the limit of 1 MiB or {MAX_LINES:,} lines")
+    return [Line(source, i, line) for i, line in enumerate(text.rstrip().split("\n"), 1)]
+
+
+def build(
+    lines: Sequence[Line], changes: Sequence[str], name: str, folder: Path, files: Files
+) -> Model:
+    """The model of `lines`, with the --set lines in `changes` applied."""
+    parsed = [(line, parse_line(line)) for line in lines]
+    for change in changes:
+        _apply(parsed, change)
+    statements = [statement for _, statement in parsed if statement]
+    clock = next((item.clock for item in _only(statements, st.Time)), Clock())
+    statements = list(map(_Filler(statements, clock, folder, files), statements))
+    statements = expand_strata(statements, lambda name, *more: files.table(folder / name, *more))
+    checks.check_names(statements, lines[0].source)
+    statements, stages = expand_stages(statements)
+
+    initials = _only(statements, st.Initial)
+    if len(initials) > MAX_STATES:
+        raise initials[MAX_STATES].line.error(
+            f"the model has more than the limit of {MAX_STATES:,} states", "Merge some of them."
+        )
+    quantities = {item.name: item for item in statements if isinstance(item, st.Quantity)}
+    definitions = {key: item for key, item in quantities.items() if _is_definition(item)}
+    written = {key: item.value or ZERO for key, item in definitions.items()}
+    meanings = write_out(written, {key: item.line for key, item in definitions.items()})
+    at_start = AtStart(meanings, [item.name for item in initials], clock)
+    model = Model(
+        name=name,
+        title=next((item.text for item in _only(statements, st.Title)), name),
+        lines=tuple(line for line, _ in parsed),
+        folder=folder,
+        clock=clock,
+        states=tuple(item.name for item in initials),
+        inputs=_inputs([q for q in quantities.values() if q.name not in definitions], at_start),
+        definitions=definitions,
+        meanings=meanings,
+        flows=tuple(_only(statements, st.Flow)),
+        equations={item.name: item for item in _only(statements, st.Equation)},
+        requirements=tuple(
+            replace(item, condition=at_start(item.condition))
+            for item in _only(statements, st.Requirement)
+        ),
+        events=tuple(_only(statements, st.Event)),
+        observations={item.name: item for item in _only(statements, st.Observation)},
+        outcomes=_outcomes(_only(statements, st.Outcome)),
+        scenarios={item.name: item for item in _only(statements, st.Scenario)},
+        initials={item.name: item for item in initials},
+        hidden=frozenset(stages),
+        data=next((folder / item.path for item in _only(statements, st.DataFile)), None),
+        labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
+    )
+    checks.check_meaning(model)
+    if model.scenarios:
+        checks.check_meaning(under(model, list(model.scenarios)))
+    warn(*checks.doubts(model, statements))
+    return model
+
+
+def _only(statements: Iterable[st.Statement], kind: type[S]) -> list[S]:
+    return [item for item in statements if isinstance(item, kind)]
+
+
+def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
+    line = Line("--set", 0, change)
+    if "\n" in change.strip():
+        raise line.error("--set takes one line", "Give --set once for each line.")
+    new = parse_line(line)
+    if new is None:
+        return
+    places = [i for i, (_, old) in enumerate(parsed) if old and _replaces(new, old)]
+    if len(places) > 1:
+        raise line.error("this could replace several lines", "Name the flow that it replaces.")
+    if not places:
+        parsed.append((line, new))
+        return
+    old = parsed[places[0]][1]
+    if isinstance(new, st.Quantity) and isinstance(old, st.Quantity) and not new.label:
+        new = replace(new, label=old.label)
+    parsed[places[0]] = (line, new)
+
+
+def _replaces(new: st.Statement, old: st.Statement) -> bool:
+    if isinstance(new, st.Flow) and isinstance(old, st.Flow) and not (new.word and old.word):
+        return _route(new) == _route(old)
+    return new.key is not None and new.key == old.key
+
+
+def _route(flow: st.Flow) -> list[list[tuple[object, ...]]]:
+    return [
+        [(n, word.text, word.subscripts) for n, word in x] for x in (flow.sources, flow.targets)
+    ]
+
+
+class _Filler:
+    """Puts in what the text only points to: pi, dates and the series of `interpolate`."""
+
+    def __init__(
+        self, statements: Iterable[st.Statement], clock: Clock, folder: Path, files: Files
+    ) -> None:
+        self._own_pi = any(item.name == "pi" for item in _only(statements, st.Quantity))
+        self._clock, self._folder, self._files = clock, folder, files
+        self._curves: dict[tuple[str, str], Curve] = {}
+
+    def __call__(self, statement: S) -> S:
+        leaf = partial(self._leaf, line=statement.line)
+        return statement.mapped(lambda part: graph.rewrite([part], leaf)[0])
+
+    def _leaf(self, item: Node, line: Line) -> Node:
+        if item.op == "sym" and item.value == "pi" and not self._own_pi:
+            return number(math.pi)
+        if item.op == "file":
+            return node("interpolate", TIME, value=self._curve(item.value, line))
+        if item.op != "date":
+            return item
+        if self._clock.origin is None:
+            raise line.error(
+                f"{item.value} is a date, but the `time` line has none",
+                "Give the time as dates. To subtract, put spaces around the minus signs.",
+                line.text.find(str(item.value)),
+                10,
+            )
+        return number(self._clock.since_origin(item.value))
+
+    def _curve(self, key: tuple[str, str], line: Line) -> Curve:
+        if key not in self._curves:
+            try:
+                times, values = self._files.curve(self._folder / key[0], key[1], self._clock)
+            except InputError as error:
+                mend = "The file is looked for beside the model, and needs a column of times."
+                raise line.error(str(error), mend, line.text.find("interpolate"), 11) from None
+            self._curves[key] = Curve(*key, tuple(times), tuple(values))
+        return self._curves[key]
+
+
+def _is_definition(item: st.Quantity) -> bool:
+    if isinstance(item, st.Initial) or item.law or item.value is None:
+        return False
+    return bool(graph.names(item.value))
+
+
+def _outcomes(outcomes: Sequence[st.Outcome]) -> dict[str, st.Outcome]:
+    values = write_out({x.name: x.value for x in outcomes}, {x.name: x.line for x in outcomes})
+    return {x.name: replace(x, value=values[symbol(x.name)]) for x in outcomes}
+
+
+def _inputs(quantities: Iterable[st.Quantity], at_start: AtStart) -> dict[str, Input]:
+    inputs, uses = {}, {}
+    for item in quantities:
+        name = start_of(item.name) if isinstance(item, st.Initial) else item.name
+        value = at_start(item.value) if item.value else None
+        arguments = {k: at_start(v) for k, v in item.law.arguments.items()} if item.law else {}
+        law = Law(item.law.family, arguments) if item.law else None
+        inputs[name] = Input(name, value, law, item.line)
+        if law and law.family in FUZZY:
+            inputs[name] = Input(name, value or centre(law), None, item.line, fuzzy=law)
+        uses[name] = graph.names(value or ZERO, *arguments.values())
+    order = in_order(uses, {name: item.line for name, item in inputs.items()})
+    return {name: inputs[name] for name in order}

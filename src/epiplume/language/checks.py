@@ -1,0 +1,231 @@
+"""What a model must get right across its lines, and what is merely doubtful."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+from epiplume.errors import closest
+from epiplume.expr import graph
+from epiplume.expr.autodiff import derivative
+from epiplume.expr.graph import ONE, TIME, ZERO, Node
+from epiplume.model import fuzzy
+from epiplume.model import statements as st
+from epiplume.model.model import BASELINE, Model
+from epiplume.model.source import Line, ModelError, Word
+
+_TOTALS = ("incidence", "cumulative")
+
+
+def check_names(statements: Sequence[st.Statement], source: str) -> None:
+    declared = _declared(statements)
+    if not declared:
+        raise ModelError(f"{source} defines nothing. A state is declared like `init S = 999`.")
+    _check_states(statements, declared)
+    for item in statements:
+        for word in item.uses:
+            if word.text not in declared and word.text not in ("t", "pi"):
+                raise undefined(word, declared)
+        _check_flow_names(item, declared)
+        if isinstance(item, st.Scenario):
+            _check_scenario(item, declared)
+        if not isinstance(item, st.Outcome):
+            _check_no_hindsight(item, declared)
+
+
+def _check_no_hindsight(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
+    mend = "Only an `outcome` line can use that."
+    for word in item.uses:
+        if isinstance(declared.get(word.text), st.Outcome):
+            raise word.error(f"`{word.text}` is an outcome, known only after the run", mend)
+    for part in graph.walk(item.expressions()):
+        if name := graph.OVER_TIME.get(part.op):
+            other = f" To compare values, write {name}(a, b)." * (name in ("min", "max"))
+            cause = f"`{name}` here looks at the whole run"
+            raise item.line.error(cause, mend + other, item.line.text.find(f"{name}("), len(name))
+
+
+def _check_scenario(scenario: st.Scenario, declared: Mapping[str, st.Statement]) -> None:
+    if scenario.name == BASELINE:
+        raise scenario.word.error("`baseline` is the model as it stands", "Choose another name.")
+    for word, _, _, end in scenario.measures:
+        if not isinstance(target := declared.get(word.text), st.Quantity):
+            raise undefined(word, {k: v for k, v in declared.items() if isinstance(v, st.Quantity)})
+        if isinstance(target, st.Initial) and end:
+            raise word.error("a state is changed once, not for a period", "Leave out `to`.")
+
+
+def _check_states(statements: Sequence[st.Statement], declared: Mapping[str, st.Statement]) -> None:
+    with_flows: dict[str, Line] = {}
+    for item in statements:
+        if isinstance(item, st.Flow):
+            for _, word in (*item.sources, *item.targets):
+                _need_state(word, declared)
+                with_flows[word.text] = item.line
+            if not item.changes:
+                where = item.targets[0][1] if item.targets else item.line
+                raise where.error("the flow ends where it starts", "Name another state.")
+    for item in statements:
+        if isinstance(item, st.Equation):
+            _need_state(item.word, declared)
+            if item.name in with_flows:
+                raise item.word.error(
+                    f"`{item.name}` has an equation and also a flow ({with_flows[item.name]})",
+                    "A state has flows or an equation: write this term as a flow too.",
+                )
+        if isinstance(item, st.Event):
+            _check_changes(item, declared)
+
+
+def _declared(statements: Sequence[st.Statement]) -> dict[str, st.Statement]:
+    declared: dict[str, st.Statement] = {}
+    seen: dict[object, st.Statement] = {}
+    for item in statements:
+        word = item.word if isinstance(item, st.Quantity | st.Flow | st.Outcome) else None
+        if word is None:
+            if item.key and seen.setdefault(item.key, item) is not item:
+                raise item.line.error(
+                    f"this is given twice, first at {seen[item.key].line}", "Keep one of the two."
+                )
+        elif word.text == "t":
+            raise word.error("`t` is the model's time", "Choose another name.")
+        elif (first := declared.setdefault(word.text, item)) is not item:
+            mend = "Remove or rename one of the two."
+            if isinstance(first, st.Initial) and type(item) is st.Quantity:
+                mend = f"It is a state. Its start is set by `init {word.text} = ...`."
+            raise word.error(f"`{word.text}` is defined twice, first at {first.line}", mend)
+    return declared
+
+
+def _need_state(word: Word, declared: Mapping[str, st.Statement]) -> None:
+    if isinstance(declared.get(word.text), st.Initial):
+        return
+    guess = closest(word.text, (k for k, v in declared.items() if isinstance(v, st.Initial)))
+    hint = f"Did you mean `{guess}`? " if guess else ""
+    raise word.error(
+        f"`{word.text}` is not a state", f"{hint}A state is declared by `init {word.text} = ...`."
+    )
+
+
+def _check_changes(event: st.Event, declared: Mapping[str, st.Statement]) -> None:
+    changed: set[str] = set()
+    for word, _ in event.changes:
+        if type(declared.get(word.text)) is st.Quantity:
+            raise word.error(
+                f"an event changes states, and `{word.text}` is not one",
+                f"To change it at a time, write `{word.text} = if(t < 30, before, after)`.",
+            )
+        _need_state(word, declared)
+        if word.text in changed:
+            raise word.error(f"`{word.text}` is changed twice", "Join the two changes.")
+        changed.add(word.text)
+
+
+def undefined(word: Word, declared: Collection[str]) -> ModelError:
+    name = word.text
+    splits = ((name[:i], name[i:]) for i in range(1, min(len(name), 40)))
+    product = next((f"{a} * {b}" for a, b in splits if a in declared and b in declared), None)
+    guess = closest(name, declared)
+    if product and (guess or "").casefold() != name.casefold():
+        guess = product
+    mend = f"Did you mean `{guess}`?" if guess else f"Define it with a line `{name[:40]} = ...`."
+    return word.error(f"`{name[:40]}` is not defined", mend)
+
+
+def _check_flow_names(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
+    """A flow's name belongs inside `incidence` or `cumulative`, and no other name does."""
+    roots = item.expressions()
+    nodes = graph.walk(roots)
+    inside = {n.args[0] for n in nodes if n.op in _TOTALS}
+    outside = {arg for n in nodes if n.op not in _TOTALS for arg in n.args} | set(roots)
+    for word in item.uses:
+        is_flow = isinstance(declared.get(word.text), st.Flow)
+        if is_flow and graph.symbol(word.text) in outside:
+            raise word.error(
+                f"`{word.text}` is a flow, not a value",
+                f"Write incidence({word.text}) or cumulative({word.text}).",
+            )
+        if not is_flow and graph.symbol(word.text) in inside:
+            raise word.error(
+                f"`{word.text}` is not the name of a flow",
+                "Name the flow, as in `infection: S -> I @ ...`, and use that name.",
+            )
+
+
+def _rates(model: Model) -> list[tuple[Line, Node]]:
+    rates = model.written_rates
+    return list(zip((x for x, _ in rates), model.resolve(x for _, x in rates), strict=True))
+
+
+def check_meaning(model: Model) -> None:
+    for name, value in model.nominal.items():
+        item = model.inputs[name]
+        if not math.isfinite(value):
+            raise item.line.error(
+                f"`{name}` comes out as {value}",
+                "Look for a division by zero, or a root or logarithm of a negative number.",
+            )
+        if item.law:
+            item.distribution(model.nominal)
+        if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
+            raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
+    moving = _rates(model)
+    for event in model.events:
+        moving += [(event.line, x) for x in model.resolve(value for _, value in event.changes)]
+        if not set(graph.names(*model.resolve(event.times))) <= set(model.inputs):
+            raise event.line.error(
+                "the time of an event may use parameters only",
+                "For a change that depends on the state, use `if` in a rate.",
+            )
+    _check_outcomes(model)
+    delayed = graph.depending((rate for _, rate in moving), lambda item: item.op == "incidence")
+    for line, rate in moving:
+        if rate in delayed:
+            raise line.error(
+                "`incidence` looks back in time, so it cannot drive the model",
+                "Use the flow's rate, or `cumulative`.",
+            )
+
+
+def _check_outcomes(model: Model) -> None:
+    def changes(item: Node, args: list[bool]) -> bool:
+        if item.op in graph.OVER_TIME:
+            return any(args[1:])
+        return any(args) or item.op == "incidence" or item in moving
+
+    moving = {TIME, *map(graph.symbol, model.states)}
+    for outcome in model.outcomes.values():
+        (value,) = model.resolve([outcome.value])
+        if graph.fold([value], changes)[value]:
+            raise outcome.word.error(
+                f"`{outcome.name}` changes over time, but an outcome is one number for a run",
+                "Say which number: final(x), max(x), at(x, time) or first(condition).",
+            )
+
+
+def doubts(model: Model, statements: Sequence[st.Statement]) -> Iterator[str]:
+    used = {word.text for item in statements for word in item.uses}
+    for name, item in model.inputs.items():
+        if not item.line.number and name not in used and not name.startswith("init "):
+            guess = closest(name, used - {"t"})
+            hint = f" Did you mean `{guess}`?" if guess else ""
+            yield f"--set defines `{name}`, which the model does not use.{hint}"
+        if item.law and item.value:
+            low, high = item.distribution(model.nominal).support()
+            if not low <= model.nominal[name] <= high:
+                yield f"{item.line}: the nominal value of `{name}` is outside its distribution"
+    yield from _instants(model)
+
+
+def _instants(model: Model) -> Iterator[str]:
+    """A condition that holds for one instant has no effect on a rate."""
+    rates = _rates(model)
+    tests = [item for item in graph.walk(rate for _, rate in rates) if item.op == "eq"]
+    slopes = derivative([test.args[0] - test.args[1] for test in tests], {TIME: ONE})
+    fleeting = {test for test, slope in zip(tests, slopes, strict=True) if slope is not ZERO}
+    for line, rate in rates if fleeting else ():
+        if test := next((item for item in graph.walk([rate]) if item in fleeting), None):
+            other = test.args[test.args[0] is TIME]
+            when = f"{other.value:g}" if other.op == "num" else other.value or "TIME"
+            yield (
+                f"{line}: `==` on t holds for an instant only, so it has no effect on a rate. "
+                f"For a sudden change, write an event: `at {when}: S = S - ...`."
+            )

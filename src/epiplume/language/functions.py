@@ -1,0 +1,177 @@
+"""What may stand before `(`: the functions and the distributions, with their arguments."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from epiplume.errors import closest, listing
+from epiplume.expr.evaluate import OPERATIONS, evaluate
+from epiplume.expr.graph import ONE, TIME, Node, node, walk
+from epiplume.model.distributions import FAMILIES, Law
+from epiplume.model.fuzzy import FUZZY
+from epiplume.model.noise import NOISES
+from epiplume.model.source import Word
+
+_DERIVED: dict[str, Callable[[Node], Node]] = {
+    "ceil": lambda x: -node("floor", -x),
+    "round": lambda x: node("floor", x + 0.5),
+    "tan": lambda x: node("sin", x) / node("cos", x),
+    "sinh": lambda x: node("tanh", x) * _DERIVED["cosh"](x),
+    "cosh": lambda x: (node("exp", x) + node("exp", -x)) / 2,
+    "asin": lambda x: node("atan", x / node("sqrt", (ONE - x) * (ONE + x))),
+    "acos": lambda x: node("atan", node("sqrt", (ONE - x) / (ONE + x))) * 2,
+}
+_PLAIN = {
+    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tanh", "floor"), "x"),
+    **dict.fromkeys(("atan", "factorial", *_DERIVED), "x"),
+    "mod": "x, period",
+    "if": "condition, then, otherwise",
+    "sum": "I[age]",
+    **dict.fromkeys(("argmax", "argmin", "final"), "x"),
+    "at": "x, time",
+    "first": "condition",
+}
+_FUNCTIONS = (*_PLAIN, "min", "max", "interpolate", "incidence", "cumulative", "read")
+_ELSEWHERE = {"ln": "log", "ifelse": "if", "where": "if", "norm": "normal", "unif": "uniform"}
+
+
+@dataclass(frozen=True)
+class Argument:
+    name: Word | None
+    value: Node | str
+
+
+def call(function: Word, arguments: Sequence[Argument]) -> Node:
+    name = function.text
+    if name not in _FUNCTIONS:
+        raise _unknown_function(function)
+    for argument in arguments:
+        if argument.name:
+            raise argument.name.error(
+                f"`{name}` takes no named arguments", "To compare two values, write `==`."
+            )
+    if name == "interpolate":
+        return _interpolate(function, arguments)
+    if name == "read":
+        texts = tuple(argument.value for argument in arguments)
+        if not 1 <= len(texts) <= 2 or not all(isinstance(text, str) for text in texts):
+            raise function.error(
+                "`read` takes a file, and perhaps a column", 'Write read("c.csv").'
+            )
+        return node("read", value=texts)
+    args = _expressions(function, arguments)
+    if name in ("incidence", "cumulative"):
+        return _flow_total(function, args)
+    if name in ("min", "max"):
+        if not args:
+            raise function.error(f"`{name}` needs a value", f"Write {name}(a, b).")
+        if len(args) == 1:
+            return node({"max": "highest", "min": "lowest"}[name], *args)
+        return reduce(lambda a, b: node(name, a, b), args)
+    if len(args) != len(_PLAIN[name].split(",")):
+        raise function.error(
+            f"`{name}` cannot take {len(args)} arguments", f"Write {name}({_PLAIN[name]})."
+        )
+    return _DERIVED[name](*args) if name in _DERIVED else node(name, *args)
+
+
+def _expressions(function: Word, arguments: Sequence[Argument]) -> list[Node]:
+    values = [argument.value for argument in arguments if isinstance(argument.value, Node)]
+    if len(values) < len(arguments):
+        raise function.error(f"`{function.text}` takes no text", "Remove the quotes.")
+    return values
+
+
+def _unknown_function(function: Word) -> Exception:
+    name = function.text
+    guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
+    if name in (*FAMILIES, *NOISES, *FUZZY):
+        mend = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
+    elif guess:
+        mend = f"Did you mean `{guess}`?"
+    else:
+        mend = f"To multiply, write `{name} * (...)`. The functions are {listing(_FUNCTIONS, 40)}."
+    return function.error(f"there is no function `{name}`", mend)
+
+
+def _interpolate(function: Word, arguments: Sequence[Argument]) -> Node:
+    texts = tuple(argument.value for argument in arguments)
+    if len(texts) != 2 or not all(isinstance(text, str) for text in texts):
+        raise function.error(
+            "`interpolate` takes a file and a column", 'Write interpolate("file.csv", "column").'
+        )
+    return node("file", TIME, value=texts)
+
+
+def _flow_total(function: Word, args: list[Node]) -> Node:
+    name = function.text
+    if not 1 <= len(args) <= 1 + (name == "incidence") or args[0].op not in ("sym", "element"):
+        raise function.error(
+            f"`{name}` takes the name of a flow",
+            f"Name the flow, as in `infection: S -> I @ ...`, and write {name}(infection).",
+        )
+    if len(args) == 1:
+        return node(name, args[0])
+    plain = not any(item.op not in ("num", *OPERATIONS) for item in walk([args[1]]))
+    window = float(evaluate(args[1], {})) if plain else math.nan
+    if not 0 < window < math.inf:
+        raise function.error(
+            "the window of `incidence` must be a number above 0",
+            f"For example, incidence({args[0].value}, 7).",
+        )
+    return node(name, args[0], value=window)
+
+
+def input_law(family: Word, arguments: Sequence[Argument]) -> Law:
+    if family.text in FUZZY:
+        trapezoid = family.text == "fuzzy" and len(arguments) > 3
+        return _law(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
+    if family.text not in FAMILIES:
+        raise _unknown_family(family, [*FAMILIES, *FUZZY], "an input")
+    return _law(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
+
+
+def noise_law(family: Word, arguments: Sequence[Argument]) -> Law:
+    if family.text not in NOISES:
+        raise _unknown_family(family, NOISES, "an observation")
+    return _law(family, arguments, NOISES[family.text].forms, ())
+
+
+def _unknown_family(family: Word, known: Collection[str], role: str) -> Exception:
+    guess = _ELSEWHERE.get(family.text) or closest(family.text, known)
+    hint = f"Did you mean `{guess}`? " if guess in known else ""
+    return family.error(
+        f"`{family.text}` is not a distribution for {role}", f"{hint}Choose from {listing(known)}."
+    )
+
+
+def _law(
+    family: Word,
+    arguments: Sequence[Argument],
+    forms: Collection[tuple[str, ...]],
+    optional: tuple[str, ...],
+) -> Law:
+    name = family.text
+    spelt = (", ".join(f"{key} = ..." for key in form) for form in forms)
+    mend = "Write " + " or ".join(f"{name}({form})" for form in spelt) + "."
+    known = {key for form in forms for key in form} | set(optional)
+    unnamed = list(next(iter(forms)))
+    given: dict[str, Node] = {}
+    for argument, value in zip(arguments, _expressions(family, arguments), strict=True):
+        if argument.name:
+            key, unnamed = argument.name.text, []
+            if key not in known:
+                raise argument.name.error(f"`{name}` has no argument `{key}`", mend)
+            if key in given:
+                raise argument.name.error(f"`{key}` is given twice", mend)
+        elif len(forms) > 1:
+            raise family.error(f"name the arguments of `{name}`: conventions differ", mend)
+        elif not unnamed:
+            raise family.error(f"`{name}` has an unnamed argument too many", mend)
+        else:
+            key = unnamed.pop(0)
+        given[key] = value
+    if set(given) - set(optional) not in map(set, forms):
+        raise family.error(f"these arguments do not make a `{name}` distribution", mend)
+    return Law(name, given)

@@ -1,0 +1,181 @@
+"""Indexed statements, written out once for each stratum. After this, `S[child]` is just a name."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+from epiplume.expr import graph
+from epiplume.expr.graph import Node, symbol
+from epiplume.expr.printing import show
+from epiplume.language.elements import (
+    INDEXED,
+    MAX_OPERATIONS,
+    MAX_STATEMENTS,
+    Elements,
+    TableReader,
+    too_large,
+)
+from epiplume.language.subscripts import Binding, Indices, OutsideError, Place, named
+from epiplume.model import statements as st
+from epiplume.model.source import Line, Word
+
+
+def expand_strata(statements: Sequence[st.Statement], read: TableReader) -> list[st.Statement]:
+    plain = not any(
+        isinstance(item, st.Index)
+        or any(word.subscripts for word in _targets(item))
+        or any(part.op in INDEXED for part in graph.walk(item.expressions()))
+        for item in statements
+    )
+    return list(statements) if plain else _Expansion(statements, read).run()
+
+
+def _targets(item: st.Statement) -> list[Word]:
+    """The names that a statement declares or changes."""
+    if isinstance(item, st.Flow):
+        return [*filter(None, [item.word]), *(word for _, word in (*item.sources, *item.targets))]
+    if isinstance(item, st.Event | st.Scenario):
+        return [x[0] for x in (item.changes if isinstance(item, st.Event) else item.measures)]
+    return [item.word] if isinstance(item, st.Named) else []
+
+
+class _Expansion:
+    def __init__(self, statements: Sequence[st.Statement], read: TableReader) -> None:
+        self._indices = Indices(statements)
+        self._elements = Elements(self._indices, read)
+        self._statements = self._without_matrices(statements)
+
+    def _without_matrices(self, statements: Sequence[st.Statement]) -> list[st.Statement]:
+        """A matrix of plain numbers is data, not many parameters, unless a line changes it."""
+        names = [word.text for item in statements for word in _targets(item)]
+        kept = []
+        for item in statements:
+            if isinstance(item, st.Quantity) and _is_matrix(item) and names.count(item.name) == 1:
+                for binding, place in self._declared(item.word):
+                    value = self._elements.value(item.line, item.value or graph.ZERO, binding)
+                    self._elements.numbers[named(item.name, place)] = value
+            elif not isinstance(item, st.Index):
+                kept.append(item)
+        return kept
+
+    def run(self) -> list[st.Statement]:
+        for item in self._statements:
+            if isinstance(item, st.Flow) and item.word:
+                names = [flow.word.text for _, flow in self._routes(item) if flow.word]
+                self._elements.pieces[item.word.text] = names
+        found: dict[Any, tuple[int, st.Statement]] = {}
+        for item in self._statements:
+            # A line for particular strata overrides one for all of them.
+            subscripts = item.word.subscripts if isinstance(item, st.Named) else ()
+            rank = sum(not self._indices.free([x]) for x in subscripts)
+            for made in map(_with_uses, self._expand(item)):
+                key = made.key if subscripts else None
+                if key is None or (key in found and found[key][0] == rank):
+                    found[len(found)] = (rank, made)  # a second of equal rank is reported later
+                elif key not in found or found[key][0] < rank:
+                    found[key] = (rank, made)
+                if len(found) > MAX_STATEMENTS:
+                    raise too_large(item.line)
+        result = [made for _, made in found.values()]
+        return [*result, *_totals(result)]
+
+    def _bindings(self, free: Sequence[tuple[str, str]], line: Line) -> Iterator[Binding]:
+        """Every way to give each key a label of its index."""
+        labels = [self._indices.labels[index] for _, index in free]
+        if math.prod(map(len, labels)) > MAX_OPERATIONS / 4:
+            raise too_large(line)
+        for chosen in product(*labels):
+            yield {key: (index, x) for (key, index), x in zip(free, chosen, strict=True)}
+
+    def _over(self, parts: Sequence[Node], line: Line) -> Iterator[Binding]:
+        return self._bindings([(index, index) for index in self._indices.free(parts)], line)
+
+    def _declared(self, word: Word) -> Iterator[tuple[Binding, Place]]:
+        """Each place is bound by its number, since in `C[age, age]` both run through the index."""
+        parts = {str(k): part for k, part in enumerate(word.subscripts)}
+        free = [(k, x.value) for k, x in parts.items() if x.op == "sym" and self._indices.free([x])]
+        used = [index for _, index in free]
+        for binding in self._bindings(free, word.line):
+            by_name = {index: (index, x) for index, x in binding.values() if used.count(index) == 1}
+            labels = (binding[k][1] if k in binding else show(x) for k, x in parts.items())
+            yield {**binding, **by_name}, self._indices.checked(word, tuple(labels))
+
+    def _placed(self, word: Word, binding: Binding) -> Word:
+        return _renamed(word, self._indices.place(word.text, word.subscripts, binding, word.line))
+
+    def _routes(self, flow: st.Flow) -> Iterator[tuple[Binding, st.Flow]]:
+        """A flow to an `age + 1` that does not exist, or from a place to itself, is left out."""
+        for binding in self._over(
+            [x for word in _targets(flow) for x in word.subscripts], flow.line
+        ):
+            try:
+                sources, targets = (
+                    tuple((n, self._placed(word, binding)) for n, word in side)
+                    for side in (flow.sources, flow.targets)
+                )
+            except OutsideError:
+                continue
+            word = flow.word and _renamed(flow.word, tuple(label for _, label in binding.values()))
+            made = replace(flow, word=word, sources=sources, targets=targets)
+            if made.changes or not binding:
+                yield binding, made
+
+    def _expand(self, item: st.Statement) -> Iterator[st.Statement]:
+        cases: Iterator[tuple[Binding, st.Statement]]
+        if isinstance(item, st.Event | st.Scenario):
+            yield self._changes(item)
+            return
+        if isinstance(item, st.Flow):
+            cases = self._routes(item)
+        elif isinstance(item, st.Named):
+            places = self._declared(item.word)
+            cases = ((b, replace(item, word=_renamed(item.word, place))) for b, place in places)
+        else:
+            cases = ((binding, item) for binding in self._over(item.expressions(), item.line))
+        for binding, made in cases:
+            yield made.mapped(partial(self._elements.value, item.line, binding=binding))
+
+    def _changes(self, item: st.Event | st.Scenario) -> st.Statement:
+        value, parts = partial(self._elements.value, item.line), list[Any]()
+        for word, *others in item.changes if isinstance(item, st.Event) else item.measures:
+            for binding in self._over(word.subscripts, item.line):
+                try:
+                    placed = self._placed(word, binding)
+                except OutsideError:
+                    continue
+                parts.append((placed, *(x and value(x, binding) for x in others)))
+        if isinstance(item, st.Scenario):
+            return replace(item, measures=tuple(parts))
+        return replace(item, times=tuple(value(x, {}) for x in item.times), changes=tuple(parts))
+
+
+def _is_matrix(item: st.Quantity) -> bool:
+    if isinstance(item, st.Initial) or item.law or len(item.word.subscripts) < 2:
+        return False
+    return all(x.op in ("table", "read", "num", "neg") for x in graph.walk(item.expressions()))
+
+
+def _renamed(word: Word, place: Place) -> Word:
+    return replace(word, text=named(word.text, place), subscripts=())
+
+
+def _with_uses(item: st.Statement) -> st.Statement:
+    """Each name that is now used, pointing at where it was written."""
+    written = {word.text: word for word in reversed(item.uses)}
+    names = [(x, x.partition("[")[0]) for x in graph.names(*item.expressions())]
+    uses = (Word(x, item.line, written[base].column) for x, base in names if base in written)
+    return replace(item, uses=tuple(uses))
+
+
+def _totals(statements: Sequence[st.Statement]) -> Iterator[st.Statement]:
+    """A compartment's bare name is the sum of its strata."""
+    strata: dict[str, list[st.Initial]] = {}
+    for item in statements:
+        if isinstance(item, st.Initial) and item.name.endswith("]"):
+            strata.setdefault(item.name.partition("[")[0], []).append(item)
+    for name, (first, *rest) in strata.items():
+        value = graph.total(symbol(item.name) for item in (first, *rest))
+        yield st.Quantity(replace(first.word, text=name), value, None, first.label, line=first.line)

@@ -1,0 +1,141 @@
+"""Indices, and what stands between square brackets."""
+
+from collections.abc import Mapping, Sequence
+
+from epiplume.errors import closest, listing
+from epiplume.expr import graph
+from epiplume.expr.graph import Node, number, symbol
+from epiplume.expr.printing import show
+from epiplume.model import statements as st
+from epiplume.model.source import Line, Word
+
+Place = tuple[str, ...]  # a label for each index
+Binding = Mapping[str, tuple[str, str]]  # what each running name stands for: (index, label)
+
+
+class OutsideError(Exception):
+    """A step such as `age + 1` has left the index."""
+
+
+def named(name: str, place: Place) -> str:
+    return f"{name}[{','.join(place)}]" if place else name
+
+
+class Indices:
+    def __init__(self, statements: Sequence[st.Statement]) -> None:
+        quantities = [item for item in statements if isinstance(item, st.Quantity)]
+        self._declared = {item.name for item in quantities}
+        self._states = {item.name for item in quantities if isinstance(item, st.Initial)}
+        self.labels: dict[str, tuple[str, ...]] = {}
+        for index in (x for x in statements if isinstance(x, st.Index)):
+            if index.name in {*self.labels, *self._declared, "t"}:
+                raise index.word.error(f"`{index.name}` is defined twice", "Rename the index.")
+            self.labels[index.name] = index.labels
+        for name, (first, *rest) in self.labels.items():  # `index other = age` is a second name
+            self.labels[name] = (
+                self.labels[first] if first in self.labels and not rest else (first, *rest)
+            )
+        self._positions = {k: {x: i for i, x in enumerate(v)} for k, v in self.labels.items()}
+        self.shapes: dict[str, tuple[str, ...]] = {}  # the indices of each name that has strata
+        for item in sorted(quantities, key=lambda x: -len(self.free(x.word.subscripts))):
+            if item.word.subscripts and item.name not in self.shapes:
+                self.shapes[item.name] = tuple(
+                    self._index_of(x, item.line) for x in item.word.subscripts
+                )
+
+    def _index_of(self, subscript: Node, line: Line) -> str:
+        text = show(subscript)
+        found = (
+            text
+            if text in self.labels
+            else next((k for k, x in self.labels.items() if text in x), None)
+        )
+        if found is None:
+            guess = closest(
+                text, [*self.labels, *(x for labels in self.labels.values() for x in labels)]
+            )
+            mend = (
+                f"Did you mean `{guess}`?"
+                if guess
+                else f"Declare it: `index {text[:40]} = a, b, c`."
+            )
+            raise line.error(
+                f"`{text[:40]}` is no index or label", mend, line.text.find(text), len(text)
+            )
+        return found
+
+    def free(self, parts: Sequence[Node], within_sums: bool = False) -> list[str]:
+        """The indices that the parts mention, other than those that a sum runs over."""
+
+        def visit(item: Node, found: list[list[str]]) -> list[str]:
+            if item.op == "sym":
+                return [item.value] * (item.value in self.labels)
+            whole_sum = item.op == "sum" and not (within_sums and item.value)
+            return [] if whole_sum else list(dict.fromkeys(x for names in found for x in names))
+
+        results = graph.fold(parts, visit)
+        return list(dict.fromkeys(index for part in parts for index in results[part]))
+
+    def position(self, index: str, label: str) -> int:
+        return self._positions[index][label]
+
+    def checked(self, word: Word, place: Place) -> Place:
+        if not place and word.text in self.shapes:
+            return place  # an observation of the total; anything else is reported as a double
+        return self._within(word.text, place, word.line)
+
+    def _within(self, name: str, place: Place, line: Line) -> Place:
+        shape = self.shapes.get(name)
+        if shape is None and not (place and name in self._declared):
+            return place
+        if len(place) != len(shape or ()):
+            cause = f"`{name}` has {len(shape or ())} subscripts, not {len(place)}"
+            raise line.error(
+                cause, f"Write {named(name, shape or ())}.", line.text.rfind(name), len(name)
+            )
+        for label, index in zip(place, shape or (), strict=True):
+            if label not in self._positions[index]:
+                mend = (
+                    f"`{index}` has: {listing(self.labels[index])}. A sum runs over it with `for`."
+                )
+                raise line.error(
+                    f"`{name}` has no stratum `{label[:40]}`",
+                    mend,
+                    line.text.rfind(label),
+                    len(label),
+                )
+        return place
+
+    def place(self, name: str, subscripts: Sequence[Node], binding: Binding, line: Line) -> Place:
+        return self._within(name, tuple(self._label(part, binding) for part in subscripts), line)
+
+    def _label(self, part: Node, binding: Binding) -> str:
+        stepping = part.op in ("add", "sub") and part.args[1].op == "num"
+        base = part.args[0] if stepping else part
+        if base.op != "sym" or base.value not in binding or (stepping and part.args[1].value % 1):
+            return show(part)
+        index, label = binding[base.value]
+        if not stepping:
+            return label
+        position = self.position(index, label) + int(part.args[1].value) * (
+            1 if part.op == "add" else -1
+        )
+        if not 0 <= position < len(self.labels[index]):
+            raise OutsideError
+        return self.labels[index][position]
+
+    def meaning(self, name: str, binding: Binding, indexed: bool, line: Line) -> Node:
+        """A bare name. As a value, a stratum is its number, or else its position from 1."""
+        if name in self.shapes and (indexed or name not in self._states):
+            mend = (
+                f"Write {named(name, self.shapes[name])} for one, or sum({name}) for their total."
+            )
+            raise line.error(f"`{name}` has strata", mend, line.text.rfind(name), len(name))
+        pair = binding.get(name)
+        if pair is None and name not in self._declared and name != "t":
+            pair = next(
+                ((k, name) for k, labels in self._positions.items() if name in labels), None
+            )
+        if pair is None:
+            return symbol(name)
+        return number(float(pair[1]) if pair[1][0].isdigit() else self.position(*pair) + 1)

@@ -1,0 +1,1 @@
+"""Work shared among threads or the workers of a cluster."""

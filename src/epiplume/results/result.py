@@ -1,0 +1,98 @@
+"""What all results share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from epiplume.errors import unknown
+from epiplume.model.draws import Draws
+from epiplume.model.model import Model
+from epiplume.model.time_axis import Clock
+from epiplume.results.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+Tables = Mapping[str, Callable[[], Table]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    """The answer of an analysis, with the notes and warnings that belong to it."""
+
+    seed: int | None = None
+    command: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _tables(self) -> Tables:
+        """The tables by name, the main one first. Each is made only when it is asked for."""
+
+    def _on_request(self) -> Tables:
+        """Tables that are too large to be saved unasked."""
+        return {}
+
+    def _draws(self) -> Draws | None:
+        """What goes into draws.csv."""
+        return None
+
+    def _heading(self) -> list[str]:
+        """Lines above the main table on a terminal."""
+        return []
+
+    def _clock(self) -> Clock:
+        return Clock()
+
+    def _record(self) -> dict[str, Any]:
+        """What run.json needs to repeat the run, besides the options and the seed."""
+        return {}
+
+    def _view(self) -> Table:
+        """What a terminal shows of the main table."""
+        return self._table()
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The names that `to_pandas` takes."""
+        return (*self._tables(), *self._on_request())
+
+    def _table(self, name: str | None = None) -> Table:
+        makers = {**self._tables(), **self._on_request()}
+        if name is not None and name not in makers:
+            raise unknown("table", name, makers)
+        return makers[name or next(iter(makers))]().dated(self._clock())
+
+    def to_pandas(self, table: str | None = None) -> pd.DataFrame:
+        """The main table, or another of `tables`."""
+        return self._table(table).to_pandas()
+
+    def __repr__(self) -> str:
+        lines = [*self._heading(), self.to_pandas().to_string(index=False, max_rows=40)]
+        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        above = "".join(f"<div>{escape(line)}</div>" for line in self._heading())
+        below = "".join(f"<div><b>Warning:</b> {escape(text)}</div>" for text in self.warnings)
+        return above + str(self.to_pandas().to_html(index=False, max_rows=40)) + below
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelResult(Result):
+    model: Model
+
+    def _heading(self) -> list[str]:
+        return [self.model.title]
+
+    def _clock(self) -> Clock:
+        return self.model.clock
+
+    def _record(self) -> dict[str, Any]:
+        return {"model": self.model.text, "model_name": self.model.name}

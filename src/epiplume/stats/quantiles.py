@@ -1,0 +1,96 @@
+"""Exact quantiles of each row over an ensemble."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.parallel.threads import map_on_threads
+from epiplume.stats.quantile_filter import Sieve, Sieved, ranked
+from epiplume.stats.reductions import WORTH_COMPILING, order_statistics
+
+_GROUP = 2**19  # values that are gathered at a time
+
+
+def quantiles_of(
+    rows: Array, levels: Sequence[float], weights: Array | None = None, many: bool = False
+) -> Array:
+    """[level, row]. As `numpy.quantile`: linear, or with weights the inverse of the cdf."""
+    p, size = np.array(levels), rows.shape[1]
+    if weights is not None:
+        return np.asarray(np.quantile(rows, p, axis=1, weights=weights, method="inverted_cdf"))
+    place = p * (size - 1)
+    pairs = order_statistics(rows, place.astype(int).tolist(), many)
+    with np.errstate(all="ignore"):
+        return np.transpose(pairs[..., 0] + (place % 1) * (pairs[..., 1] - pairs[..., 0]))
+
+
+def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
+    """[row, level]: the ends of a range of so many standard errors about each quantile."""
+    reach = errors * np.sqrt(p * (1 - p) / pilot.shape[1]) + 4 / pilot.shape[1]
+    ends = np.clip(np.concatenate([p - reach, p + reach]), 0, 1).tolist()
+    finite = pilot if np.isfinite(pilot).all() else np.nan_to_num(pilot, posinf=0, neginf=0)
+    found = quantiles_of(finite, ends, many=True).T
+    return found[:, : len(p)].copy(), found[:, len(p) :].copy()
+
+
+def make_sieve(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> Sieve:
+    """From the first chunks of an ensemble."""
+
+    def work(rows: slice) -> tuple[Array, Array]:
+        return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), 4.5)
+
+    groups = _slices(len(pilot[0]), _GROUP // sum(x.shape[1] for x in pilot))
+    return Sieve(*map(np.concatenate, zip(*map_on_threads(work, groups, threads), strict=True)))
+
+
+def sieved_quantiles(
+    sieve: Sieve,
+    parts: Sequence[Sieved],
+    size: int,
+    levels: Sequence[float],
+    usable: Array,
+    threads: int,
+) -> Array | None:
+    """As `exact_quantiles` of `size` members, or None if any quantile fell outside its window."""
+    place = np.array(levels) * (size - 1)
+    ranks = place.astype(np.int64) - sum(part.dropped for part in parts)
+    ranks[usable == 0] = -1
+    groups = _slices(len(usable), len(usable) // (2 * threads))
+    pairs = np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
+    first, second = pairs[..., 0], pairs[..., 1]
+    if not ((first >= sieve.low) & (second <= sieve.high))[usable != 0].all():
+        return None
+    return np.transpose(first + (place % 1) * (second - first))
+
+
+def _slices(count: int, each: int) -> list[slice]:
+    each = max(1, each)
+    return [slice(start, start + each) for start in range(0, count, each)]
+
+
+def exact_quantiles(
+    chunks: Sequence[Array],
+    weights: Array | None,
+    levels: Sequence[float],
+    usable: Array,
+    threads: int,
+) -> Array:
+    """Of chunks [row, member] side by side. Rows that are not `usable` get NaN."""
+    size, count = sum(chunk.shape[1] for chunk in chunks), len(usable)
+    group = max(1, min(_GROUP // size, -(-count // threads)))
+
+    def work(start: int) -> Array:
+        rows = np.concatenate([chunk[start : start + group] for chunk in chunks], axis=1)
+        rows[usable[start : start + group] == 0] = 0
+        return quantiles_of(rows, levels, weights, size * count > WORTH_COMPILING)
+
+    def task(starts: range) -> Array:
+        return np.concatenate([work(start) for start in starts], axis=1)
+
+    starts = range(0, count, group)
+    each = max(1, min(32, len(starts) // (4 * threads)))
+    tasks = (starts[i : i + each] for i in range(0, len(starts), each))
+    found = np.concatenate(list(map_on_threads(task, tasks, threads)), axis=1)
+    return np.where(usable, found, np.nan)

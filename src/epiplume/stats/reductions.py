@@ -1,0 +1,243 @@
+"""Compiled passes over rows of member values. They would otherwise cost more than the solving."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.jit.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Value, Vectors
+from epiplume.jit.native import Native, compiled_once, new_module
+from epiplume.jit.packing import store_packed
+
+LANES = 8
+_SAMPLE = 16
+WORTH_COMPILING = 2_000_000  # values
+_selected = 0
+
+
+def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
+    """[row, rank, 2]: the values at each rank and at the next. Rows must be free of NaN.
+
+    NumPy's own selection is several times slower. Compiling pays for `many` values, or once the
+    calls so far add up to that many.
+    """
+    global _selected
+    size, _selected = rows.shape[1], _selected + rows.size
+    if not (many or _selected > WORTH_COMPILING) or size < 4 * _SAMPLE:
+        pairs = np.minimum(np.add.outer(ranks, [0, 1]), size - 1)
+        return np.partition(rows, pairs.ravel(), axis=1)[:, pairs]
+    out = np.empty((len(rows), len(ranks), 2))
+    _selection()(
+        rows=np.ascontiguousarray(rows),
+        n_rows=len(rows),
+        size=size,
+        ranks=np.array(ranks, dtype=np.int64),
+        n_ranks=len(ranks),
+        one=np.empty(size + LANES),
+        other=np.empty(size + LANES),
+        out=out,
+    )
+    out[..., 1] = np.where(np.isinf(out[..., 1]), out[..., 0], out[..., 1])
+    return out
+
+
+@compiled_once
+def _selection() -> Native:
+    module = new_module(LANES)
+    fn = module.function(
+        "select",
+        rows=PTR,
+        n_rows=I64,
+        size=I64,
+        ranks=PTR,
+        n_ranks=I64,
+        one=PTR,
+        other=PTR,
+        out=PTR,
+    )
+    args = fn.args
+    for row in fn.range(0, args["n_rows"]):
+        for k in fn.range(0, args["n_ranks"]):
+            values, rank = args["rows"].at(row * args["size"]), args["ranks"].at(k).load(I64)
+            pair = select(fn, values, args["size"], rank)
+            for j, value in enumerate(pair):
+                args["out"].at((row * args["n_ranks"] + k) * 2 + j).store(value)
+    return Native(module)
+
+
+def select(fn: Function, row: Value, length: Value, wanted: Value) -> tuple[Value, Value]:
+    """Quickselect that copies only the side where the rank is expected, and redoes a wrong guess.
+
+    Every second round at least drops the pivot, so it ends.
+    """
+    source, size, rank = fn.variable(row), fn.variable(length), fn.variable(wanted)
+    above, retry = fn.variable(float("inf")), fn.variable(False, BOOL)
+    target, spare = fn.variable(fn.args["one"]), fn.variable(fn.args["other"])
+    with fn.loop():
+        pivot = _pivot(fn, source.get(), size.get(), rank.get())
+        # Keeping what is above the pivot is keeping what is below it, with the signs turned.
+        keep_lower = (rank.get() * 2 < size.get()) ^ retry.get()
+        sign = fn.select(keep_lower, 1.0, -1.0)
+        kept, others = _split(fn, source.get(), size.get(), pivot, sign, target.get())
+        n_less = fn.select(keep_lower, kept, others)
+        not_more = size.get() - fn.select(keep_lower, others, kept)
+        lower, higher = rank.get() < n_less, rank.get() >= not_more
+        fn.leave_if(~lower & ~higher)
+        retry.set(lower ^ keep_lower)
+        with fn.when(~retry.get()):
+            source.set(written := target.get())
+            target.set(spare.get())
+            spare.set(written)
+            size.set(kept)
+            rank.set(rank.get() - not_more, higher)
+            above.set(pivot, lower)
+    least = fn.variable(fn.vector(above.get()))
+    for _, x in row_vectors(fn, source.get(), size.get(), float("nan")):
+        least.set(fn.least(x, least.get()), x > pivot)
+    return pivot, fn.select(rank.get() + 1 < not_more, pivot, least.get().reduce("fmin"))
+
+
+def row_vectors(
+    fn: Function, row: Value, size: Value, padding: Operand
+) -> Iterator[tuple[Value, Value]]:
+    """A loop over a row: (position, vector). Its body is traced again for the last part."""
+    whole = size & -LANES
+    for i in fn.range(0, whole, LANES):
+        yield i, row.at(i).load(F64, LANES)
+    yield whole, row.at(whole).load_where(fn.pack(range(LANES), I64) < size - whole, padding)
+
+
+def _pivot(fn: Function, source: Value, size: Value, rank: Value) -> Value:
+    """From a scattered sample, a value a little nearer the middle than the one wanted."""
+    spots = [(0.3 + i * 0.6180339887498949) % 1 for i in range(_SAMPLE)]
+    sample = source.gather((fn.pack(spots) * size.to(F64)).to(I32).to(I64))
+    places = fn.lift(0.0, F64, _SAMPLE)
+    for i in range(_SAMPLE):
+        places += fn.select(sample.lane(i) <= sample, 1.0, 0.0)
+    target = (rank.to(F64) + 0.5) / size.to(F64) * (_SAMPLE - 4) + 2.0
+    return fn.select(places >= target, sample, float("inf")).reduce("fmin")
+
+
+def _split(
+    fn: Function, source: Value, size: Value, pivot: Value, sign: Value, target: Value
+) -> tuple[Value, Value]:
+    """Copy the values on one side of the pivot; count them and those on the other side."""
+    kept, others = fn.variable(0, I64), fn.variable(0, I64)
+    limit, signs = fn.vector(pivot * sign), fn.vector(sign)
+    for _, x in row_vectors(fn, source, size, float("nan")):
+        store_packed(target.at(kept.get()), x, mask := x * signs < limit)
+        kept.set(kept.get() + mask.count())
+        others.set(others.get() + (x * signs > limit).count())
+    return kept.get(), others.get()
+
+
+def row_arguments(rows: Array) -> dict[str, Any]:
+    rows = rows if rows.strides[1] == 8 else np.ascontiguousarray(rows)
+    return {
+        "rows": rows,
+        "n_rows": len(rows),
+        "size": rows.shape[1],
+        "stride": rows.strides[0] // 8,
+    }
+
+
+ROWS = {"rows": PTR, "n_rows": I64, "size": I64, "stride": I64}
+
+
+def offset_sums(rows: Array) -> Array:
+    """[2, row]: the sums of the offsets from each row's first value, and of their squares."""
+    out = np.empty((len(rows), 2, LANES))
+    _offset_sums()(**row_arguments(rows), out=out)
+    return np.transpose(out.sum(axis=2))
+
+
+@compiled_once
+def _offset_sums() -> Native:
+    module = new_module(LANES)
+    fn = module.function("sums", **ROWS, out=PTR)
+    for row in fn.range(0, fn.args["n_rows"]):
+        values = fn.args["rows"].at(row * fn.args["stride"])
+        anchor = fn.vector(values.load())
+        first, second = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
+        for _, x in row_vectors(fn, values, fn.args["size"], anchor):
+            first.set(first.get() + (offset := x - anchor))
+            second.set(second.get() + offset * offset)
+        out = Vectors(fn.args["out"])
+        out[row * 2], out[row * 2 + 1] = first.get(), second.get()
+    return Native(module)
+
+
+def tally(
+    rows: Array, weights: Array, low: Array, high: Array, bins: int, counts: Array, extremes: Array
+) -> None:
+    """Add each value's weight to its cell in `counts`, a histogram for each row.
+
+    `low` and `high` are [row, window]. Each window has bins + 1 evenly spaced edges, and a
+    value's cell is the number of edges, of all windows, that are not above it. `extremes` is
+    [row, 2], and keeps the least and the greatest value.
+    """
+    with np.errstate(all="ignore"):
+        scale = np.minimum(bins / (high - low), 1e300)
+    _tally(low.shape[1])(
+        **row_arguments(rows),
+        weights=np.concatenate([weights, np.zeros(LANES)]),
+        low=np.ascontiguousarray(low),
+        scale=np.ascontiguousarray(scale),
+        bins=bins,
+        counts=counts,
+        extremes=extremes,
+        cells=np.empty(rows.shape[1] + 2 * LANES),
+        amounts=np.empty(rows.shape[1] + 2 * LANES),
+    )
+
+
+@compiled_once
+def _tally(windows: int) -> Native:
+    module = new_module(LANES)
+    pointers = dict.fromkeys(
+        ("weights", "low", "scale", "counts", "extremes", "cells", "amounts"), PTR
+    )
+    fn = module.function("tally", **ROWS, **pointers, bins=I64)
+    for row in fn.range(0, fn.args["n_rows"]):
+        _tally_row(fn, row, windows)
+    return Native(module)
+
+
+def _tally_row(fn: Function, row: Value, windows: int) -> None:
+    args, bins = fn.args, fn.args["bins"].to(F64)
+    values = args["rows"].at(row * args["stride"])
+    counts = args["counts"].at(row * ((args["bins"] + 1) * windows + 1))
+    ends = [args["extremes"].at(row * 2 + k) for k in range(2)]
+    least, greatest = (fn.variable(fn.vector(end.load())) for end in ends)
+    # Most values fall between the windows. Added one by one, they would queue for those few
+    # cells, so whole vectors of them are added aside.
+    between, queued = fn.vectors(windows + 1), fn.variable(0, I64)
+    for k in range(windows + 1):
+        between[k] = 0.0
+    for i, x in row_vectors(fn, values, args["size"], values.load()):
+        least.set(fn.least(x, least.get()))
+        greatest.set(fn.greatest(x, greatest.get()))
+        weight, cell = args["weights"].at(i).load(F64, LANES), fn.vector(0.0)
+        for k in range(windows):
+            low, scale = (args[name].at(row * windows + k).load() for name in ("low", "scale"))
+            place = fn.math("floor", fn.least((x - low) * scale, bins))
+            cell = fn.select(x >= low, cell + place + 1.0, cell)
+        inside = fn.vector(True, BOOL)
+        for k in range(windows + 1):
+            here = cell.eq((bins + 1.0) * k)
+            between.set(k, between[k] + weight, here)
+            inside &= ~here
+        store_packed(args["cells"].at(queued.get()), cell, inside)
+        store_packed(args["amounts"].at(queued.get()), weight, inside)
+        queued.set(queued.get() + inside.count())
+    for j in fn.range(0, queued.get()):
+        _add(counts.at(args["cells"].at(j).load().to(I64)), args["amounts"].at(j).load())
+    for k in range(windows + 1):
+        _add(counts.at((args["bins"] + 1) * k), sum(map(between[k].lane, range(LANES))))
+    ends[0].store(least.get().reduce("fmin"))
+    ends[1].store(greatest.get().reduce("fmax"))
+
+
+def _add(address: Value, amount: Operand) -> None:
+    address.store(address.load() + amount)

@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import epiplume as ep
+from epiplume.expr.evaluate import Formulas, evaluate
+from epiplume.expr.graph import symbol
+from epiplume.expr.intervals import bounds
+
+from helpers import model, said
+
+DECAY = "time 0 to 3 ;; init x ~ fuzzy(0.5, 1, 1.5) ;; x' = -x"
+
+
+def ends(result, **where):
+    return result.to_xarray().sel(**where).to_dataarray("end").values
+
+
+def test_the_recomputed_bounds_of_predator_prey():
+    result = ep.fuzzy("predator-prey-fuzzy", alphas="0,0.5,1")
+    np.testing.assert_allclose(
+        ends(result, time=15, alpha=0).T,
+        [[0.21102, 0.32576], [0.13964, 0.17793]],
+        atol=6e-6,
+        rtol=0,
+    )
+    cuts = result.to_xarray()
+    assert (cuts.lower.diff("alpha") >= 0).all()
+    assert (cuts.upper.diff("alpha") <= 0).all()
+    np.testing.assert_allclose(
+        cuts.lower.sel(alpha=1, variable="X"), ep.solve("predator-prey-fuzzy")["X"], atol=1e-7
+    )
+    assert said(result.notes, "found by search")
+
+
+def test_an_extreme_inside_the_box():
+    result = ep.fuzzy(
+        model("time 0 to 1 ;; a ~ fuzzy(0, 0.3, 1) ;; init x = 0 ;; x' = a*(1 - a)"), alphas=0
+    )
+    np.testing.assert_allclose(ends(result, time=1).ravel(), [0, 0.25], atol=1e-10)
+
+
+def test_the_width_shrinks_where_interval_arithmetic_makes_it_grow():
+    t = np.arange(4)
+    lower, upper = ends(ep.fuzzy(model(DECAY)), variable="x", alpha=0)
+    np.testing.assert_allclose(upper - lower, np.exp(-t), rtol=1e-7)
+    crude = ep.fuzzy(model(DECAY), method="interval", step=0.01, alphas=0)
+    np.testing.assert_allclose(crude.to_pandas().overestimation, np.exp(2 * t), rtol=1e-6)
+    assert said(crude.warnings, "overestimates")
+
+
+def test_ten_inputs_with_a_peak_inside():
+    laws = "".join(f"a{i} ~ fuzzy(0, 0.5, 1) ;; " for i in range(10))
+    bowl = " + ".join(f"(a{i} + 0.3 * a{(i + 1) % 10} - {0.2 + 0.07 * i})^2" for i in range(10))
+    result = ep.fuzzy(model(f"time 0 to 1 ;; {laws} y = {bowl}"), alphas=0, at=1)
+    corners = np.indices([2] * 10).reshape(10, -1).T
+    greatest = (
+        ((corners + 0.3 * np.roll(corners, -1, 1) - 0.2 - 0.07 * np.arange(10)) ** 2)
+        .sum(axis=1)
+        .max()
+    )
+    np.testing.assert_allclose(ends(result).ravel(), [0, greatest], atol=1e-8)
+
+
+def test_linked_inputs_stay_linked_and_the_width_rises_and_falls():
+    result = ep.fuzzy("sir-random-fuzzy", set="all = S + I + R")
+    np.testing.assert_allclose(ends(result, variable="all"), 1, atol=1e-12)
+    width = np.subtract(*ends(result, variable="I", alpha=0)[::-1])
+    assert width.max() > 3 * width[0] > 30 * width[-1]
+
+
+def test_shapes_centroids_and_mixed_models():
+    parsed = model(
+        "time 0 to 1 ;; a ~ fuzzy(0, 1, 2, 6) ;; b ~ fuzzy_gaussian(3, 2) ;; c ~ uniform(0, 1) ;; outcome y = a + c"
+    )
+    result = ep.fuzzy(parsed, variables="a,b,y", alphas=[0, np.exp(-0.5), 1], at=1)
+    table = result.to_pandas()
+    np.testing.assert_allclose(
+        table[["lower", "upper"]].iloc[[2, 4, 6]], [[1, 2], [1, 5], [0.5, 6.5]]
+    )
+    assert table.defuzzified[0] == pytest.approx(17 / 7)
+    assert said(result.notes, "random", "nominal", ": c")
+    assert said(ep.forecast(parsed, seed=1).notes, "fuzzy", "nominal", "a, b")
+
+
+FORMS = [
+    "x * y - x",
+    "x / y",
+    "x^2 - y^3 + x^-2",
+    "sin(3*x) * cos(x*y)",
+    "abs(x) + min(x, y)",
+    "exp(-x^2)",
+]
+FORMS += [
+    "if(x > y or not y < 1, x, -y)",
+    "sqrt(abs(x))^y",
+    "mod(x, 1.5) + floor(y)",
+    "(x == 1) + tanh(x)",
+]
+
+
+@given(
+    st.sampled_from(FORMS),
+    st.lists(st.floats(-4, 4).map(lambda x: round(x, 2) + 0.003), min_size=4, max_size=4),
+)
+def test_interval_bounds_hold_every_value(text, numbers):
+    expression = model(f"x = 1 ;; y = 1 ;; z = {text}").definitions["z"].value
+    ranges = {symbol(x): (symbol(f"{x}0"), symbol(f"{x}1")) for x in "xy"}
+    sides = [*sorted(numbers[:2]), *sorted(numbers[2:])]
+    low, high = Formulas(bounds([expression], ranges)[0])(
+        dict(zip(["x0", "x1", "y0", "y1"], sides, strict=True))
+    )
+    values = evaluate(
+        expression, {"x": np.linspace(*sides[:2], 31), "y": np.linspace(*sides[2:], 29)[:, None]}
+    )
+    slack = 1e-9 * (1 + abs(values))
+    assert not np.any((values < low - slack) | (values > high + slack))
