@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import epiplume as ep
-from epiplume.inference.residual_model import Scatter
+from epiplume.inference.residual_model import ResidualModel
 
 import cocaine
 from harness import best, on_processes, once, require, versus
@@ -21,15 +21,15 @@ def refit(y, start):
 
 def data_sets(run):
     """Those that a run makes, in order."""
-    made, original = {}, Scatter.new_data
+    made, original = {}, ResidualModel.new_data
 
     def keeping(self, method, count, block, rng):
         y = made[rng.bit_generator.seed_seq.spawn_key] = original(self, method, count, block, rng)
         return y
 
-    Scatter.new_data = keeping
+    ResidualModel.new_data = keeping
     run()
-    Scatter.new_data = original
+    ResidualModel.new_data = original
     return list(np.hstack([made[key] for key in sorted(made)]).reshape(4, 8, -1).T)
 
 

@@ -72,6 +72,6 @@ def remark(text):
 
 
 def require(condition, message):
-    """A ratio at unequal accuracy means nothing, so it is not reported."""
+    """A ratio at unequal accuracy means nothing, so it is not predictive."""
     if not condition:
         raise SystemExit(f"accuracy check failed: {message}")

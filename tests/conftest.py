@@ -16,7 +16,7 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def remarks(request):
+def messages(request):
     """Collects notes and warnings, which results also carry, instead of raising them."""
     if "uncollected" in request.keywords:
         yield None
@@ -26,7 +26,7 @@ def remarks(request):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "uncollected: remarks become Python warnings")
+    config.addinivalue_line("markers", "uncollected: messages become Python warnings")
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ def model(text):
 
 def simulate(model, draws=None, at=None, keep=None, **options):
     simulator = Simulator(
-        model, model.clock.times(at), keep or model.states, choose_settings(model, options)
+        model, model.axis.times(at), keep or model.states, choose_settings(model, options)
     )
     return simulator.run(draws if isinstance(draws, ep.Draws) else ep.Draws(draws or {}))
 

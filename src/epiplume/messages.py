@@ -7,26 +7,26 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Remarks:
+class Messages:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-_current: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
+_current: ContextVar[Messages | None] = ContextVar("messages", default=None)
 
 
 @contextmanager
-def collecting(pass_on: bool = False) -> Iterator[Remarks]:
+def collecting(pass_on: bool = False) -> Iterator[Messages]:
     """Gather what is remarked inside. With `pass_on`, an outer collector hears it too."""
-    remarks = Remarks()
-    token = _current.set(remarks)
+    messages = Messages()
+    token = _current.set(messages)
     try:
-        yield remarks
+        yield messages
     finally:
         _current.reset(token)
         if pass_on:
-            note(*remarks.notes)
-            warn(*remarks.warnings)
+            note(*messages.notes)
+            warn(*messages.warnings)
 
 
 def listening() -> bool:
@@ -34,13 +34,13 @@ def listening() -> bool:
 
 
 def note(*texts: str) -> None:
-    if remarks := _current.get():
-        remarks.notes += [text for text in texts if text not in remarks.notes]
+    if messages := _current.get():
+        messages.notes += [text for text in texts if text not in messages.notes]
 
 
 def warn(*texts: str) -> None:
-    if remarks := _current.get():
-        remarks.warnings += [text for text in texts if text not in remarks.warnings]
+    if messages := _current.get():
+        messages.warnings += [text for text in texts if text not in messages.warnings]
 
 
 def plural(count: int, noun: str) -> str:

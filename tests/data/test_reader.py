@@ -11,18 +11,18 @@ from hypothesis import strategies as st
 import epiplume as ep
 from epiplume.data import grids
 from epiplume.data.series import read_series
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 from helpers import said
 
-DAYS, DATES = Clock(0, 100, 1, "day"), Clock(0, 100, 1, "day", datetime.date(2020, 3, 1))
+DAYS, DATES = TimeAxis(0, 100, 1, "day"), TimeAxis(0, 100, 1, "day", datetime.date(2020, 3, 1))
 
 
 @pytest.fixture
 def read(folder):
-    def reader(content, clock=DAYS, names=("cases",), **options):
+    def reader(content, axis=DAYS, names=("cases",), **options):
         (folder / "d.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        series = read_series("d.csv", list(names), clock, options)
+        series = read_series("d.csv", list(names), axis, options)
         return series.times.tolist(), *(
             np.nan_to_num(x, nan=-1).tolist() for x in series.values.values()
         )
@@ -76,7 +76,7 @@ def test_dates(read, pair):
 
 
 @pytest.mark.parametrize(
-    ("content", "clock", "message", "options", "expected"),
+    ("content", "axis", "message", "options", "expected"),
     [
         (
             "date,cases\n03/04/2020,1\n",
@@ -110,10 +110,10 @@ def test_dates(read, pair):
         ),
     ],
 )
-def test_what_is_ambiguous_names_its_option(read, content, clock, message, options, expected):
+def test_what_is_ambiguous_names_its_option(read, content, axis, message, options, expected):
     with pytest.raises(ep.InputError, match=message):
-        read(content, clock)
-    assert read(content, clock, **options) == expected
+        read(content, axis)
+    assert read(content, axis, **options) == expected
 
 
 def test_one_number_settles_the_mark_for_its_column(read):
@@ -146,10 +146,12 @@ def test_faults_are_named(read, content, message):
         read(content)
 
 
-def test_it_says_what_it_read(read, remarks):
+def test_it_says_what_it_read(read, messages):
     read("week,Cases\n1,5\n2,\n3,-999\n3,-999\n")
-    assert said(remarks.notes, "3 rows", "week 1 to 3", "cases from `Cases` (-999 to 5, 1 missing)")
-    assert [said(remarks.warnings, x) for x in ("repeat", "-999", "counts in days")] == [True] * 3
+    assert said(
+        messages.notes, "3 rows", "week 1 to 3", "cases from `Cases` (-999 to 5, 1 missing)"
+    )
+    assert [said(messages.warnings, x) for x in ("repeat", "-999", "counts in days")] == [True] * 3
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "ods", "frame", "indexed"])

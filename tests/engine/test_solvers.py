@@ -84,7 +84,7 @@ LOGISTIC = "time 0 to 8 ;; init x = 0.01 ;; -> x @ x * (1 - x)"
 def measured_order(solver, text, exact):
     step, parsed = STEPS[SOLVERS[solver].order], model(text)
     errors = [
-        abs(simulate(parsed, solver=solver, step=h).values.ravel() - exact(parsed.clock.times()))
+        abs(simulate(parsed, solver=solver, step=h).values.ravel() - exact(parsed.axis.times()))
         for h in (step, step / 4)
     ]
     return np.log2(errors[0].max() / errors[1].max()) / 2

@@ -1,4 +1,4 @@
-"""Switches, events, measured series and flow totals."""
+"""Discontinuities, events, measured series and flow totals."""
 
 import numpy as np
 import pytest

@@ -88,16 +88,16 @@ def test_gallery_models_survive_the_round_trip(folder, name):
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
     ep.convert("m.xml", "m.plume")
     again = ep.load("m.plume")
-    assert (again.title, again.clock, len(again.fuzzy)) == (
+    assert (again.title, again.axis, len(again.fuzzy)) == (
         original.title,
-        original.clock,
+        original.axis,
         len(original.fuzzy),
     )
     options = {
         "samples": 32,
         "seed": 1,
         "rtol": 1e-9,
-        "every": original.clock.stop - original.clock.start,
+        "every": original.axis.stop - original.axis.start,
     }
     before, after = (ep.forecast(x, variables=x.states, **options) for x in (original, again))
     np.testing.assert_allclose(final(after), final(before), rtol=1e-6, atol=1e-9)

@@ -30,9 +30,9 @@ def medians(patch):
         return result.to_pandas()["q0.5"].tolist()
 
     found = [run(), run(solver="rk4", step=0.5), run(solver="rosenbrock"), run(solver="gillespie")]
-    patch.setattr(summary, "_sieve_pays", lambda *_: True)
+    patch.setattr(summary, "_filter_pays", lambda *_: True)
     found.append(run(10_000))
-    patch.setattr(summary, "MEMORY_BUDGET", 0)
+    patch.setattr(summary, "MEMORY_LIMIT", 0)
     return [*found, run(10_000)]
 
 

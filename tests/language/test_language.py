@@ -184,7 +184,7 @@ def test_the_nominal_value_of_a_bare_distribution_is_its_median():
 def test_set_replaces_the_line_that_defines_a_name():
     changes = ["beta = 0.5", "init I = 20", "I -> R @ 0", "time 0 to 3", "all = S + I + R"]
     changed = ep.parse(SIR, set=changes)
-    assert (changed.uncertain, changed.nominal["init I"], changed.clock.end) == (("gamma",), 20, 3)
+    assert (changed.uncertain, changed.nominal["init I"], changed.axis.end) == (("gamma",), 20, 3)
     result = ep.solve(changed)
     assert result["R"][-1] == 0
     np.testing.assert_allclose(result["all"], 1010)

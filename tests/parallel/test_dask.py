@@ -53,7 +53,7 @@ def test_a_cluster_gives_the_numbers_of_local_threads(client, run, name, options
 
 
 def test_past_the_memory_budget_and_by_address(client, monkeypatch):
-    monkeypatch.setattr(summary, "MEMORY_BUDGET", 10**6)
+    monkeypatch.setattr(summary, "MEMORY_LIMIT", 10**6)
     same(ep.forecast, client.scheduler.address, "cocaine", samples=50_000)
 
 

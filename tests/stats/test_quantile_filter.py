@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import epiplume as ep
 from epiplume.ensemble import summary
-from epiplume.stats.quantile_filter import Sieve
-from epiplume.stats.quantiles import make_sieve, sieved_quantiles
+from epiplume.stats.quantile_filter import QuantileFilter
+from epiplume.stats.quantiles import filtered_quantiles, place_filter
 
 from helpers import model
 
@@ -18,7 +18,7 @@ LEVELS = [0.05, 0.5, 0.95]
 
 def through(sieve, chunks):
     size, usable = sum(x.shape[1] for x in chunks), np.ones(len(chunks[0]), bool)
-    return sieved_quantiles(sieve, [sieve(x) for x in chunks], size, LEVELS, usable, 2)
+    return filtered_quantiles(sieve, [sieve(x) for x in chunks], size, LEVELS, usable, 2)
 
 
 @given(st.integers(0, 2**32), st.lists(st.integers(0, 3000), max_size=4))
@@ -26,14 +26,14 @@ def test_against_numpy(seed, cuts):
     rng = np.random.default_rng(seed)
     rows = np.array([rng.normal(size=4000), rng.poisson(2, 4000), np.full(4000, 7.0)])
     chunks = np.split(rows, [1000, *(1000 + x for x in sorted(cuts))], axis=1)
-    found = through(make_sieve([rows[:, ::2]], LEVELS, 2), chunks)
+    found = through(place_filter([rows[:, ::2]], LEVELS, 2), chunks)
     np.testing.assert_allclose(found, np.quantile(rows, LEVELS, axis=1), rtol=1e-13, atol=1e-15)
 
 
 @pytest.mark.parametrize("middle", [(10, 49), (50, 80), (60, 70), (49.2, 49.4), (200, 300)])
 def test_a_window_that_misses_is_noticed(middle):
     low, high = np.array([[(0, 8), middle, (90, 99)]], float).transpose(2, 0, 1).copy()
-    assert through(Sieve(low, high), [np.arange(100.0)[None]]) is None
+    assert through(QuantileFilter(low, high), [np.arange(100.0)[None]]) is None
 
 
 @pytest.mark.parametrize("miss", [False, True])
@@ -47,10 +47,10 @@ def test_a_forecast_is_the_same_through_the_sieve(monkeypatch, miss):
     plain, outcomes = run(), []
 
     def spy(*args):
-        outcomes.append(sieved_quantiles(*args) is not None)
-        return None if miss else sieved_quantiles(*args)
+        outcomes.append(filtered_quantiles(*args) is not None)
+        return None if miss else filtered_quantiles(*args)
 
-    monkeypatch.setattr(summary, "_sieve_pays", lambda *_: True)
-    monkeypatch.setattr(summary, "sieved_quantiles", spy)
+    monkeypatch.setattr(summary, "_filter_pays", lambda *_: True)
+    monkeypatch.setattr(summary, "filtered_quantiles", spy)
     pd.testing.assert_frame_equal(run(), plain, check_exact=True)
     assert outcomes == [True]

@@ -36,7 +36,7 @@ def coefficients_of(model: Model, method: str, order: int) -> dict[str, Array]:
     unit = np.eye(2, size)
     current = {name: start[name] * unit[0] for name in rates}
     for _ in range(order):
-        known = {**current, "t": model.clock.start * unit[0] + unit[1]}
+        known = {**current, "t": model.axis.start * unit[0] + unit[1]}
         slopes = zip(rates, taylor.expand(list(rates.values()), known, model.nominal), strict=True)
         current = {name: taylor.integral(slope, start[name]) for name, slope in slopes}
     for name, found in current.items():
@@ -65,11 +65,11 @@ def _iterate_degree(model: Model, order: int) -> int:
 
 
 def _check_smooth(model: Model) -> None:
-    mend = "No polynomial can follow that. Use `solve`."
+    hint = "No polynomial can follow that. Use `solve`."
     if not model.states:
         raise InputError("the model has no states, so it has no series")
     for event in model.events[:1]:
-        raise event.line.error("the model is not smooth: an event makes it jump", mend)
+        raise event.line.error("the model is not smooth: an event makes it jump", hint)
     moving = {*model.full_rates, "t"}
     lines, written = zip(*model.written_rates, strict=True) if model.written_rates else ((), ())
     for line, rate in zip(lines, model.in_states(written), strict=True):
@@ -78,12 +78,12 @@ def _check_smooth(model: Model) -> None:
             fixed_choice = item.op == "if" and item.args[0] not in changing
             if item.args and item in changing and item.op not in taylor.SMOOTH and not fixed_choice:
                 short = show(item)[:60] if len(graph.walk([item])) < 25 else item.op
-                raise line.error(f"the model is not smooth: `{short}` has a kink or a jump", mend)
+                raise line.error(f"the model is not smooth: `{short}` has a kink or a jump", hint)
 
 
 def valid_until(model: Model, found: dict[str, Array], end: float, tolerance: float) -> float:
     """The time up to which all the polynomials are within the tolerance."""
-    start, settings = model.clock.start, choose_settings(model, {}, rtol=1e-11)
+    start, settings = model.axis.start, choose_settings(model, {}, rtol=1e-11)
     run = Simulator(model, np.array([end]), [*found], settings).run(Draws({}))
     if not run.ok[0]:  # the solution itself ends before that
         end = start + 0.99 * (float(run.reached[0]) - start)

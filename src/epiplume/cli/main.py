@@ -44,10 +44,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in sys.stdout, sys.stderr:  # a console that cannot show β must not stop the run
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
-    with collecting() as remarks:
+    with collecting() as messages:
         code, problem = _run(words)
-    said = [] if "--quiet" in words or code == 2 else [f"note: {text}" for text in remarks.notes]
-    said += [f"warning: {text}" for text in remarks.warnings]
+    said = [] if "--quiet" in words or code == 2 else [f"note: {text}" for text in messages.notes]
+    said += [f"warning: {text}" for text in messages.warnings]
     for line in [*said, f"error: {problem}"] if problem else said:
         print("".join(c if c.isprintable() or c == "\n" else " " for c in line), file=sys.stderr)
     return code

@@ -17,7 +17,7 @@ from epiplume.errors import ComputationError, InputError, listing, unknown
 from epiplume.inference.abc.checkpoint import Checkpoint, read_checkpoint
 from epiplume.inference.abc.distances import Distance, choose_distance
 from epiplume.inference.abc.kernels import KERNELS
-from epiplume.inference.abc.population import Allowance, OutOfBudgetError, Population, Sampler
+from epiplume.inference.abc.population import Population, RunLimit, RunLimitError, Sampler
 from epiplume.inference.abc.schedule import NEGLIGIBLE, Progress, Row, Schedule, UnreachableError
 from epiplume.inference.estimates import Estimates
 from epiplume.inference.problem import Problem
@@ -25,7 +25,7 @@ from epiplume.inference.setup import set_up
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, warn
 from epiplume.model.draws import Draws, file_columns
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Numbers, Options
 from epiplume.results.result import ModelResult, Tables
@@ -126,7 +126,7 @@ def abc(
     *models: ModelLike,
     data: Any = None,
     free: Names = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     particles: int = 1000,
     tolerance: float | None = None,
     tolerances: Numbers = None,
@@ -161,7 +161,7 @@ def abc(
     ]
     names = _names(problems)
     problems = _on_the_same_data(problems, names)
-    if any(problem.laws for problem in problems):
+    if any(problem.likelihoods for problem in problems):
         note("simulated data include the noise of the `observe` lines")
     identity = _identity(problems, particles=size, distance=distance, kernel=kernel)
     folder = None if out is None else Path(out)
@@ -172,7 +172,7 @@ def abc(
         names,
         goals,
         None if generations is None else choices.whole(generations, "--generations"),
-        Allowance(choices.whole(max_runs, "--max-runs", most=1e15), max_seconds),
+        RunLimit(choices.whole(max_runs, "--max-runs", most=1e15), max_seconds),
         lambda _: state.write(folder) if folder else None,
     )
     finished = _run(schedule, state.progress, folder)
@@ -200,19 +200,19 @@ def _names(problems: Sequence[Problem]) -> list[str]:
 
 def _on_the_same_data(problems: list[Problem], names: list[str]) -> list[Problem]:
     """In one order, too, which a distance of the user's may rely on."""
-    first, mend = problems[0].series, "Models can be compared only on the same data."
+    first, hint = problems[0].series, "Models can be compared only on the same data."
     for name, problem in zip(names[1:], problems[1:], strict=True):
         other = problem.series
         if other.values.keys() != first.values.keys():
             raise InputError(
                 f"{names[0]} observes {listing(first.values)}, but {name} observes "
-                f"{listing(other.values)}. {mend} Give them the same `observe` names."
+                f"{listing(other.values)}. {hint} Give them the same `observe` names."
             )
         for key, column in first.values.items():
             if not np.array_equal(column, other.values[key], equal_nan=True):
                 raise InputError(
                     f"the values of `{key}` differ between {names[0]} ({first.source}) and "
-                    f"{name} ({other.source}). {mend} Give one file with --data."
+                    f"{name} ({other.source}). {hint} Give one file with --data."
                 )
     ordered = (replace(x.series, values=first.values) for x in problems)
     return [Problem(x.model, s, x.free, x.settings) for x, s in zip(problems, ordered, strict=True)]
@@ -254,10 +254,10 @@ def _run(schedule: Schedule, progress: Progress, folder: Path | None) -> bool:
     """Whether there is nothing more that --resume could do."""
     try:
         schedule.run(progress)
-    except (OutOfBudgetError, UnreachableError) as reason:
+    except (RunLimitError, UnreachableError) as reason:
         if not progress.tolerances:
             raise ComputationError(f"{reason} before the first generation is whole") from None
-        short = isinstance(reason, OutOfBudgetError)
+        short = isinstance(reason, RunLimitError)
         closest = min(x.distances.min(initial=math.inf) for x in progress.whole if x)
         warn(
             f"stopped within generation {len(progress.tolerances)}: {reason}. The result is the "
@@ -292,7 +292,7 @@ def _result(
             model=problem.model,
             seed=state.seed,
             command="abc",
-            draws=problem.with_idle_inputs(draws, state.seed) if keep_priors else draws,
+            draws=problem.with_unused_inputs(draws, state.seed) if keep_priors else draws,
             tolerance=progress.tolerances[-1],
             log_evidence=population.log_evidence,
             _rows=[row for row in progress.rows if row.model == name],

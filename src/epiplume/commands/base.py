@@ -34,10 +34,10 @@ def command(function: Callable[P, R]) -> Callable[P, R]:
         defaults, subject = option_names(function), function.__code__.co_varnames[0]
         for name in kwargs.keys() - defaults.keys() - {subject}:
             raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
-        with collecting(pass_on=True) as remarks:
+        with collecting(pass_on=True) as messages:
             answer = function(*args, **kwargs)
         if not listening():
-            for text in remarks.warnings:
+            for text in messages.warnings:
                 warnings.warn(text, EpiplumeWarning, stacklevel=2)
         given = {key: kwargs.get(key, default) for key, default in defaults.items()}
         options = {key: value for key, value in given.items() if value is not None}
@@ -45,8 +45,8 @@ def command(function: Callable[P, R]) -> Callable[P, R]:
             answer,
             command=function.__name__,
             options=options,
-            notes=tuple(remarks.notes),
-            warnings=tuple(remarks.warnings),
+            notes=tuple(messages.notes),
+            warnings=tuple(messages.warnings),
         )
 
     return run

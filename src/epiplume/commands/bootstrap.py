@@ -10,15 +10,15 @@ from epiplume.commands.base import command
 from epiplume.ensemble.failures import FAILURES_ALLOWED
 from epiplume.errors import ComputationError, InputError, unknown
 from epiplume.inference.estimates import Estimates
-from epiplume.inference.multistart import STARTS, Searcher, best_fit
-from epiplume.inference.residual_model import METHODS, Scatter
+from epiplume.inference.multistart import STARTS, Multistart, best_fit
+from epiplume.inference.residual_model import METHODS, ResidualModel
 from epiplume.inference.setup import set_up
 from epiplume.inference.standard_errors import standard_errors
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws, join, noise_of
+from epiplume.model.draws import Draws, join, sd_column
 from epiplume.model.sampling import stream
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Numbers, Options
 from epiplume.parallel.progress import report_progress
@@ -55,7 +55,7 @@ def bootstrap(
     *,
     data: Any = None,
     free: Names = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     samples: int = 2000,
     method: str | None = None,
     block_length: int | None = None,
@@ -75,18 +75,20 @@ def bootstrap(
     levels = choices.choose_quantiles(level, quantiles)
     samples = choices.whole(samples, "--samples", 2, MAX_SAMPLES)
     problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-8)
-    method = method or ("block" if block_length else "parametric" if problem.laws else "normal")
+    method = method or (
+        "block" if block_length else "parametric" if problem.likelihoods else "normal"
+    )
     block = _block_length(method, block_length, len(problem.series.times))
     seed = choices.choose_seed(seed)
-    searcher = Searcher.of(problem, optimizer)
-    point = best_fit(searcher, starts, seed)
-    errors = standard_errors(searcher, point)
+    search = Multistart.of(problem, optimizer)
+    point = best_fit(search, starts, seed)
+    errors = standard_errors(search, point)
     if errors.unknown.any():
         warn("refits start from the best fit, so they understate what is not identifiable")
-    scatter = Scatter(problem, point)
+    residual_model = ResidualModel(problem, point)
     if method != "block":
-        _check_independence(scatter)
-    draws = _refit_all(searcher, scatter, point, samples, method, block, seed)
+        _check_independence(residual_model)
+    draws = _refit_all(search, residual_model, point, samples, method, block, seed)
     if failed := samples - len(draws):
         text = f"{failed:,} of {samples:,} refits ({percent(failed / samples)}) did not converge"
         if len(draws) < 2 or (failed > FAILURES_ALLOWED * samples and not allow_failures):
@@ -120,8 +122,8 @@ def _block_length(method: str, given: int | None, rows: int) -> int:
     return length
 
 
-def _check_independence(scatter: Scatter) -> None:
-    for term, column in zip(scatter.problem.terms, scatter.table().T, strict=True):
+def _check_independence(residual_model: ResidualModel) -> None:
+    for term, column in zip(residual_model.problem.terms, residual_model.table().T, strict=True):
         x = column[~np.isnan(column)]
         if len(x) >= 12 and x.std() > 0:
             x = (x - x.mean()) / x.std()
@@ -133,8 +135,8 @@ def _check_independence(scatter: Scatter) -> None:
 
 
 def _refit_all(
-    searcher: Searcher,
-    scatter: Scatter,
+    search: Multistart,
+    residual_model: ResidualModel,
     point: Array,
     samples: int,
     method: str,
@@ -142,34 +144,34 @@ def _refit_all(
     seed: int,
 ) -> Draws:
     """Those that converge."""
-    size = searcher.group()
+    size = search.group()
 
     def work(start: int) -> Draws:
         count = min(size, samples - start)
-        y = scatter.new_data(method, count, block, stream(seed, 3, start))
-        searches = searcher.searches(np.repeat(point[:, None], count, axis=1), y)
-        found = searcher.descend(searches, tolerance=1e-4)
+        y = residual_model.new_data(method, count, block, stream(seed, 3, start))
+        searches = search.searches(np.repeat(point[:, None], count, axis=1), y)
+        found = search.descend(searches, tolerance=1e-4)
         points = found.points[:, found.converged]
-        scatters = _scatters(scatter, points, y[:, found.converged])
-        return Draws({**searcher.problem.draws(points).columns, **scatters})
+        sds = _residual_sds(residual_model, points, y[:, found.converged])
+        return Draws({**search.problem.draws(points).columns, **sds})
 
     parts = []
-    for part in map_on_workers(work, range(0, samples, size), searcher.problem.settings):
+    for part in map_on_workers(work, range(0, samples, size), search.problem.settings):
         parts.append(part)
         report_progress("refitting", len(parts) * size, samples)
     return join(parts)
 
 
-def _scatters(scatter: Scatter, points: Array, y: Array) -> dict[str, Array]:
+def _residual_sds(residual_model: ResidualModel, points: Array, y: Array) -> dict[str, Array]:
     """For least squares, each refit's own sd: a forecast needs it for new observations."""
-    problem = scatter.problem
+    problem = residual_model.problem
     if not problem.squares:
         return {}
     squares = (y - problem.curves(problem.solve(points))) ** 2
     return {
-        noise_of(term.name): np.sqrt(
+        sd_column(term.name): np.sqrt(
             squares[term.span].sum(axis=0)
-            / max(1, scatter.informative[term.span].sum() - scatter.lost())
+            / max(1, residual_model.informative[term.span].sum() - residual_model.lost())
         )
         for term in problem.squares
     }

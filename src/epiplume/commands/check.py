@@ -27,11 +27,11 @@ class Check(ModelResult):
     _inputs: Table
 
     def _heading(self) -> list[str]:
-        clock = self.model.clock
+        axis = self.model.axis
         lines = [self.model.title]
-        if clock.end is not None:
-            span = f"{clock.show(clock.start)} to {clock.show(clock.end)}"
-            lines.append(f"time {span} every {clock.interval:g} {clock.unit}".rstrip())
+        if axis.end is not None:
+            span = f"{axis.show(axis.start)} to {axis.show(axis.end)}"
+            lines.append(f"time {span} every {axis.interval:g} {axis.unit}".rstrip())
         return [*lines, "", *self.equations, ""]
 
     def _tables(self) -> Tables:
@@ -54,10 +54,10 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
     for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
         item = model.inputs[name]
         low, high = np.quantile(values[name], _ENDS)
-        if item.law and not model.requirements:
-            used = graph.names(*item.law.arguments.values())
+        if item.prior and not model.requirements:
+            used = graph.names(*item.prior.arguments.values())
             if all(np.ndim(values[other]) == 0 for other in used):  # then the range is exact
-                low, high = item.distribution(model.nominal).quantile(np.array(_ENDS))
+                low, high = item.frozen(model.nominal).quantile(np.array(_ENDS))
         if item.fuzzy:
             low, high = cut(item.fuzzy, model.nominal, 0.0)
             note("the range of a fuzzy input is its widest cut")
@@ -67,20 +67,20 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
         share = float(np.mean(values[start_of(state)] < 0))
         if share and state in compartments(model):
             warn(starts_below_zero(model, state, share, np.ndim(values[start_of(state)]) > 0))
-    if idle := [state for state in model.states if not model.terms[state]]:
-        note(f"no flow or equation changes {', '.join(idle)}")
+    if constant := [state for state in model.states if not model.terms[state]]:
+        note(f"no flow or equation changes {', '.join(constant)}")
     names = ("input", "nominal", "q0.025", "q0.975", "distribution", "label")
     return Check(model=model, equations=_equations(model), _inputs=Table.of_rows(names, rows))
 
 
 def describe(item: Input) -> str:
-    if not (law := item.law or item.fuzzy):
+    if not (distribution := item.prior or item.fuzzy):
         return show(item.value) if item.value and graph.names(item.value) else "fixed"
     parts = []
-    for key, argument in law.arguments.items():
+    for key, argument in distribution.arguments.items():
         text = show(argument) if graph.names(argument) else f"{evaluate(argument, {}):.5g}"
         parts.append(text if key in ("low", "high", "mode", *"abcd") else f"{key} = {text}")
-    return f"{law.family}({', '.join(parts)})"
+    return f"{distribution.family}({', '.join(parts)})"
 
 
 def _equations(model: Model) -> tuple[str, ...]:

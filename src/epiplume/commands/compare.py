@@ -15,7 +15,7 @@ from epiplume.data.options import Reading
 from epiplume.data.series import read_series
 from epiplume.engine.settings import ODE_SOLVERS, SOLVERS, Numerics, choose_settings
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError
@@ -26,9 +26,9 @@ from epiplume.messages import note, warn
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
 from epiplume.model.sampling import Design
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Moments, Names, Numbers
+from epiplume.options.choices import Names, Numbers, Times
 from epiplume.options.presets import PRESETS
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
@@ -63,7 +63,7 @@ class Comparison(ModelResult):
     _trials: tuple[Trial, ...]
 
     def _heading(self) -> list[str]:
-        end = self.model.clock.show(self.times[-1])
+        end = self.model.axis.show(self.times[-1])
         return [f"{self.model.title}: value and error at {end}, against {self._against}"]
 
     def _tables(self) -> Tables:
@@ -91,7 +91,7 @@ class Comparison(ModelResult):
             "mse": (np.where(known, error**2, 0).sum(axis=1) / known.sum(axis=1))[:, None],
             "order": np.reshape(trial.order, (-1, 1)),
             "growth": growth,
-            "growth_per_time": growth / (self.times - self.model.clock.start),
+            "growth_per_time": growth / (self.times - self.model.axis.start),
             "se": np.broadcast_to(trial.se, trial.values.shape)[:, 1:],
             "steps": trial.steps,
             "seconds": trial.seconds,
@@ -116,9 +116,9 @@ def compare(
     order: int = 3,
     seed: int | None = None,
     data: Any = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     variables: Names = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -140,7 +140,7 @@ def compare(
     names = choices.among(variables, [*model.states, *model.definitions], "variable")
     names, reference, against = names or list(model.states), None, "an accurate solution"
     if data is None:
-        times = model.clock.times(at)
+        times = model.axis.times(at)
     else:
         names, times, reference, against = _from_data(model, data, names, at, until, options)
     bench = _Bench(model, names, times, {"rtol": rtol, "atol": atol, "threads": threads})
@@ -157,13 +157,11 @@ def compare(
 
 
 def _from_data(
-    model: Model, data: Any, names: list[str], at: Moments, until: Moment | None, reading: Reading
+    model: Model, data: Any, names: list[str], at: Times, until: TimeLike | None, reading: Reading
 ) -> tuple[list[str], Array, Array, str]:
-    series = read_series(data, names, model.clock, reading, need_all=False)
-    wanted = (series.times >= model.clock.start) & (
-        until is None or series.times <= model.clock.stop
-    )
-    series = series.take(wanted & (at is None or np.isin(series.times, model.clock.times(at))))
+    series = read_series(data, names, model.axis, reading, need_all=False)
+    wanted = (series.times >= model.axis.start) & (until is None or series.times <= model.axis.stop)
+    series = series.take(wanted & (at is None or np.isin(series.times, model.axis.times(at))))
     if not len(series.times):
         raise InputError(f"{series.source} has no values at the times asked for")
     times, rows = np.unique(series.times, return_inverse=True)
@@ -178,11 +176,11 @@ def _from_data(
 class _Bench:
     def __init__(self, model: Model, names: list[str], times: Array, options: Numerics) -> None:
         self._model, self._names, self._options = model, names, options
-        self._times = np.append(model.clock.start, times)
+        self._times = np.append(model.axis.start, times)
         settings = choose_settings(model, {"max_steps": 10**6}, rtol=1e-12)
         simulator = Simulator(model, self._times, names, settings)
         run = simulator.run(_NOMINAL)
-        Incidents.of(simulator, _NOMINAL, run).report(simulator, _NOMINAL)
+        Failures.of(simulator, _NOMINAL, run).report(simulator, _NOMINAL)
         self.exact = run.values[..., 0]
 
     def run(
@@ -194,7 +192,7 @@ class _Bench:
         sampler, solver = PRESETS.get(method, (None, method))
         # Adaptive solvers are compared as they are meant to be used.
         adaptive = SOLVERS[solver].error_order
-        for step in [None] if adaptive else steps or [self._model.clock.interval]:
+        for step in [None] if adaptive else steps or [self._model.axis.interval]:
             single = self._single(method, solver, step)
             if sampler is None:
                 yield single
@@ -219,7 +217,7 @@ class _Bench:
         seconds = time.perf_counter() - started
         trial = Trial(method, step, None, run.values[..., 0], steps=run.steps[0], seconds=seconds)
         if not run.ok[0]:
-            warn(f"{trial} fails by {self._model.clock.phrase(run.reached[0])}")
+            warn(f"{trial} fails by {self._model.axis.phrase(run.reached[0])}")
         if step is None:
             return trial
         finer = self._simulator(solver, step / 2).run(_NOMINAL).values[..., 0]
@@ -238,7 +236,7 @@ class _Bench:
             steps=single.steps * members.size,
             seconds=time.perf_counter() - started,
         )
-        if failed := summary.incidents.failed.total():
+        if failed := summary.failures.failed.total():
             warn(f"{trial}: {failed:,} members failed and are left out, so its mean is biased")
         return trial
 

@@ -11,16 +11,16 @@ from epiplume.arrays import Array
 from epiplume.commands.base import command
 from epiplume.engine.settings import choose_settings
 from epiplume.ensemble.members import Members, choose_members
-from epiplume.ensemble.outcomes import Readings
-from epiplume.ensemble.solver_error import CHECKED, check_budget
+from epiplume.ensemble.outcomes import OutcomeReader
+from epiplume.ensemble.solver_error import CHECKED, check_solver_error
 from epiplume.errors import InputError
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note
 from epiplume.model.draws import Draws
 from epiplume.model.sampling import Design
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Moments, Names, Options
+from epiplume.options.choices import Names, Options, Times
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 from epiplume.stats.density import density
@@ -37,7 +37,7 @@ _MOST_TIMES = 500
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Distribution(ModelResult):
+class DistributionOverTime(ModelResult):
     """`normal_until[variable]` is the time at which normality is lost, or None if it never is."""
 
     times: Array
@@ -47,7 +47,7 @@ class Distribution(ModelResult):
     _shown: Any  # the positions of the times whose densities are kept
     _values: Array  # [variable, shown time, member]
     _members: Members
-    _readings: Readings
+    _reader: OutcomeReader
 
     def to_xarray(self) -> "xr.Dataset":
         """The main table's columns, by `time` and `variable`."""
@@ -60,7 +60,7 @@ class Distribution(ModelResult):
         level = f"{100 * self.options.get('level', 0):.4g}%"
         lines = [self.model.title, f"Moments of {self._members}, with {level} confidence intervals"]
         for name, t in list(self.normal_until.items())[:8]:
-            said = "not rejected" if t is None else f"lost by {self.model.clock.phrase(t)}"
+            said = "not rejected" if t is None else f"lost by {self.model.axis.phrase(t)}"
             lines.append(f"Normality of {name}: {said}")
         return lines
 
@@ -107,15 +107,15 @@ def distribution(
     draws: Any = None,
     seed: int | None = None,
     level: float = 0.95,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     variables: Names = None,
     allow_failures: bool = False,
     scenario: str | None = None,
     set: Lines = None,
     **options: Unpack[Options],
-) -> Distribution:
+) -> DistributionOverTime:
     """Follow the density, moments and normality over time.
 
     Tables: distribution, density, normality. Plots: density, cdf, evolution, normality, cloud.
@@ -132,17 +132,19 @@ def distribution(
         choices.choose_variables(model, variables),
         choices.few_times(model, at, _MOST_TIMES),
     )
-    readings, given = Readings(model, names, times, settings), members.typical(size)
-    values, sound, incidents = readings.read_all(given)
-    incidents.report(readings.simulator, members.typical(256), allow_failures)
-    values = values if sound.all() else values[:, sound]
-    columns = _moments(values, level) | _tests(_independent(readings, members, values, seed))
+    reader, given = OutcomeReader(model, names, times, settings), members.typical(size)
+    values, solved, failures = reader.read_all(given)
+    failures.report(reader.simulator, members.typical(256), allow_failures)
+    values = values if solved.all() else values[:, solved]
+    columns = _moments(values, level) | _tests(_independent(reader, members, values, seed))
     columns = {name: x.reshape(len(names), len(times)) for name, x in columns.items()}
     error = columns["sd"] / np.sqrt(size)
-    check_budget(readings.simulator, names, members.typical(CHECKED), error, 3.29 * columns["sd"])
+    check_solver_error(
+        reader.simulator, names, members.typical(CHECKED), error, 3.29 * columns["sd"]
+    )
     few = len(times) <= (12 if at is not None else 5)
     shown = np.arange(len(times)) if few else np.linspace(0, len(times) - 1, 5).round().astype(int)
-    return Distribution(
+    return DistributionOverTime(
         model=model,
         seed=seed,
         times=times,
@@ -152,7 +154,7 @@ def distribution(
         _shown=shown,
         _values=values.reshape(len(names), len(times), -1)[:, shown],
         _members=members,
-        _readings=readings,
+        _reader=reader,
     )
 
 
@@ -192,14 +194,14 @@ def _moments(values: Array, level: float) -> dict[str, Array]:
     }
 
 
-def _independent(readings: Readings, members: Members, values: Array, seed: int) -> Array:
+def _independent(reader: OutcomeReader, members: Members, values: Array, seed: int) -> Array:
     """An even design is more normal than chance, which would fool the tests."""
     if not members.replicated:
         return values[:, :: max(1, values.shape[1] // TESTED)][:, :TESTED]
-    design = Design(readings.model, min(TESTED, members.size), "mc", seed)
+    design = Design(reader.model, min(TESTED, members.size), "mc", seed)
     draws: Draws = Members(design, members.seed).all()
-    fresh, sound, _ = readings.read_all(draws)
-    return fresh[:, sound]
+    fresh, solved, _ = reader.read_all(draws)
+    return fresh[:, solved]
 
 
 def _tests(values: Array) -> dict[str, Array]:

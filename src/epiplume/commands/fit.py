@@ -8,16 +8,16 @@ from scipy import special
 
 from epiplume.arrays import Array
 from epiplume.commands.base import command
-from epiplume.inference.multistart import STARTS, Searcher, best_fit
+from epiplume.inference.multistart import STARTS, Multistart, best_fit
 from epiplume.inference.problem import Problem
 from epiplume.inference.profile_likelihood import Profile, profiles
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
-from epiplume.inference.residual_model import COUNTS, Scatter
+from epiplume.inference.residual_model import COUNTS, ResidualModel
 from epiplume.inference.setup import set_up
-from epiplume.inference.standard_errors import Errors, critical_value, standard_errors
+from epiplume.inference.standard_errors import StandardErrors, critical_value, standard_errors
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, plural, warn
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Options
 from epiplume.results.result import ModelResult, Tables
@@ -31,14 +31,14 @@ class Fit(ModelResult):
     log_likelihood: float
     aic: float
     checks: ResidualChecks
-    _errors: Errors
+    _errors: StandardErrors
     _intervals: Array
     _profiles: list[Profile]
-    _scatter: Scatter
+    _residual_model: ResidualModel
 
     def _heading(self) -> list[str]:
-        problem = self._scatter.problem
-        how = "Maximum likelihood" if problem.laws else "Least squares"
+        problem = self._residual_model.problem
+        how = "Maximum likelihood" if problem.likelihoods else "Least squares"
         kind = "profile" if self._profiles else "Wald"
         return [
             self.model.title,
@@ -72,14 +72,14 @@ class Fit(ModelResult):
         return Table.of_grid({"parameter": self.estimates}, columns)
 
     def _residual_table(self) -> Table:
-        scatter, problem = self._scatter, self._scatter.problem
+        residual_model, problem = self._residual_model, self._residual_model.problem
         columns = {
             "time": problem.times,
             "variable": [term.name for term in problem.terms for _ in term.rows],
             "observed": problem.y,
-            "fitted": scatter.fitted,
-            "residual": problem.y - scatter.fitted,
-            "standardised": scatter.residuals,
+            "fitted": residual_model.fitted,
+            "residual": problem.y - residual_model.fitted,
+            "standardised": residual_model.residuals,
         }
         return Table(columns)
 
@@ -105,7 +105,7 @@ def fit(
     *,
     data: Any = None,
     free: Names = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     level: float = 0.95,
     profile: bool = False,
     optimizer: str = "levenberg-marquardt",
@@ -121,12 +121,12 @@ def fit(
     choices.interval(level)
     problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-10)
     seed = choices.choose_seed(seed)
-    searcher = Searcher.of(problem, optimizer)
-    point = best_fit(searcher, starts, seed)
-    errors, scatter = standard_errors(searcher, point), Scatter(problem, point)
-    reach = critical_value(searcher, level) * errors.se
-    intervals = np.clip([point - reach, point + reach], searcher.space.low, searcher.space.high)
-    found = profiles(searcher, point, errors, level) if profile else []
+    search = Multistart.of(problem, optimizer)
+    point = best_fit(search, starts, seed)
+    errors, residual_model = standard_errors(search, point), ResidualModel(problem, point)
+    reach = critical_value(search, level) * errors.se
+    intervals = np.clip([point - reach, point + reach], search.space.low, search.space.high)
+    found = profiles(search, point, errors, level) if profile else []
     if found:
         intervals = np.array([(x.lower, x.upper) for x in found]).T
     log_likelihood = float(problem.log_likelihood(problem.solve(point[:, None]))[0])
@@ -134,22 +134,24 @@ def fit(
         model=problem.model,
         seed=seed,
         estimates=dict(zip(problem.free, point.tolist(), strict=True)),
-        rmse=float(np.sqrt(np.mean((problem.y - scatter.fitted) ** 2))),
+        rmse=float(np.sqrt(np.mean((problem.y - residual_model.fitted) ** 2))),
         log_likelihood=log_likelihood,
         aic=2 * (len(point) + bool(problem.squares) - log_likelihood),
-        checks=_check(problem, scatter),
+        checks=_check(problem, residual_model),
         _errors=errors,
         _intervals=intervals,
         _profiles=found,
-        _scatter=scatter,
+        _residual_model=residual_model,
     )
 
 
-def _check(problem: Problem, scatter: Scatter) -> ResidualChecks:
+def _check(problem: Problem, residual_model: ResidualModel) -> ResidualChecks:
     names = [term.name for term in problem.terms]
-    columns = dict(zip(names, scatter.table().T, strict=True))
-    checks = check_residuals(columns, counts=[x.name for x in problem.laws if x.family in COUNTS])
-    if abs(problem.y - scatter.fitted).max() < 1e-5 * abs(problem.y).max():
+    columns = dict(zip(names, residual_model.table().T, strict=True))
+    checks = check_residuals(
+        columns, counts=[x.name for x in problem.likelihoods if x.family in COUNTS]
+    )
+    if abs(problem.y - residual_model.fitted).max() < 1e-5 * abs(problem.y).max():
         return checks  # the data are the model's own, and what is left is rounding
     if checks.correlated:
         warn(
@@ -158,25 +160,29 @@ def _check(problem: Problem, scatter: Scatter) -> ResidualChecks:
         )
     elif checks.passed is False:
         warn(f"the residuals fail their checks: {checks.verdict}. The intervals may be off.")
-    _check_spread(scatter)
+    _check_spread(residual_model)
     return checks
 
 
-def _check_spread(scatter: Scatter) -> None:
+def _check_spread(residual_model: ResidualModel) -> None:
     """Whether the noise is as large, and as even, as the `observe` lines take it to be."""
     from scipy.stats import spearmanr
 
-    problem = scatter.problem
+    problem = residual_model.problem
     sizes = [
-        np.linalg.norm(scatter.residuals[x.span]) / len(x.rows) ** 0.5 for x in problem.squares
+        np.linalg.norm(residual_model.residuals[x.span]) / len(x.rows) ** 0.5
+        for x in problem.squares
     ]
     if sizes and max(sizes) > 2 * min(sizes):
         note("the series scatter unequally, which these intervals ignore and `bootstrap` does not")
     for term, residuals, fitted in zip(
-        problem.terms, scatter.table().T, scatter.table(scatter.fitted).T, strict=True
+        problem.terms,
+        residual_model.table().T,
+        residual_model.table(residual_model.fitted).T,
+        strict=True,
     ):
         x, curve = residuals[~np.isnan(residuals)], fitted[~np.isnan(residuals)]
-        left = len(x) - scatter.lost()
+        left = len(x) - residual_model.lost()
         if term.family and left > 0 and x @ x > 2 * left and special.chdtrc(left, x @ x) < 1e-3:
             other = " Try negbin." if term.family in ("poisson", "binomial") else ""
             warn(

@@ -14,17 +14,17 @@ from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.bands import Bands, ExactForecast, exact_forecast
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.members import Members, choose_members
-from epiplume.ensemble.predictive import NEW, Reported, data_for
-from epiplume.ensemble.solver_error import CHECKED, Budget, check_budget
-from epiplume.ensemble.summary import MEMORY_BUDGET, Summary, summarise
+from epiplume.ensemble.predictive import PREDICTIVE, Predictive, data_for
+from epiplume.ensemble.solver_error import CHECKED, ErrorBudget, check_solver_error
+from epiplume.ensemble.summary import MEMORY_LIMIT, Summary, summarise
 from epiplume.errors import InputError
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.io.runs import fitted_until
 from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Moments, Names, Numbers, Options
+from epiplume.options.choices import Names, Numbers, Options, Times
 from epiplume.options.presets import apply_preset
 from epiplume.results.result import Tables
 from epiplume.results.table import Table
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from epiplume.data.series import Series
 
 MAX_SAVED_DRAWS = 10**7  # values
-PRECISION_BUDGET = 2**23  # members, unless --samples says otherwise
+PRECISION_LIMIT = 2**23  # members, unless --samples says otherwise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -45,10 +45,10 @@ class Forecast(Bands):
 
     samples: int
     failed: int
-    _budget: Budget
+    _budget: ErrorBudget
     _simulator: Simulator
     _members: Members
-    _reported: Reported
+    _predictive: Predictive
     _data: "Series | None"
     _paths: int
 
@@ -69,8 +69,8 @@ class Forecast(Bands):
         return xr.DataArray(values.transpose(1, 0, 2), axes)
 
     def _solve(self, draws: Draws, times: Array) -> tuple[list[str], Array]:
-        names, full = self._reported.curves, self._simulator
-        if 8 * len(names) * len(times) * len(draws) > MEMORY_BUDGET:
+        names, full = self._predictive.curves, self._simulator
+        if 8 * len(names) * len(times) * len(draws) > MEMORY_LIMIT:
             raise InputError("so many paths do not fit in memory. Ask for fewer, or fewer times.")
         simulator = Simulator(self.model, times, full.keep[: len(names)], full.settings, full.end)
         return names, simulator.run(draws).values
@@ -78,7 +78,7 @@ class Forecast(Bands):
     def _again(self, times: Array, levels: Sequence[float]) -> Summary:
         """The same members, summarised at other times or levels."""
         simulator = Simulator(self.model, times, self._simulator.keep, self._simulator.settings)
-        return summarise(simulator, self._members, levels, self._reported.transform)
+        return summarise(simulator, self._members, levels, self._predictive.transform)
 
     def _heading(self) -> list[str]:
         band = self.quantiles[-1] - self.quantiles[0]
@@ -109,25 +109,28 @@ class Forecast(Bands):
     def _hub_table(self) -> Table:
         """In the hubverse's layout: what will be observed, at each time after the data."""
 
-        clock, origin = self.model.clock, fitted_until(self.options.get("draws"))
+        axis, origin = self.model.axis, fitted_until(self.options.get("draws"))
         if origin is None:
             seen = self._data is not None and self._data.times[-1] < self.times[-1]
-            origin = float(self._data.times[-1]) if seen and self._data else clock.start
+            origin = float(self._data.times[-1]) if seen and self._data else axis.start
         times = self.times[self.times > origin]
         if not len(times):
             raise InputError(
-                f"the forecast ends with the data, at {clock.show(origin)}: give --until"
+                f"the forecast ends with the data, at {axis.show(origin)}: give --until"
             )
-        names = [x for x in self._reported.curves if x in self.model.observations]
-        names = names or self._reported.curves
-        rows = [self.variables.index(x + NEW if x + NEW in self.variables else x) for x in names]
+        names = [x for x in self._predictive.curves if x in self.model.observations]
+        names = names or self._predictive.curves
+        rows = [
+            self.variables.index(x + PREDICTIVE if x + PREDICTIVE in self.variables else x)
+            for x in names
+        ]
         values = self._again(times, HUB_QUANTILES).quantiles[:, rows].transpose(1, 2, 0)
         grid = Table.of_grid({"target": names, "t": times, "p": HUB_QUANTILES}, {"value": values})
         columns = {
-            "reference_date": [clock.show(origin)] * len(grid),
+            "reference_date": [axis.show(origin)] * len(grid),
             "target": grid["target"],
-            "horizon": np.round((grid["t"] - origin) / clock.interval, 9),
-            "target_end_date": list(map(clock.show, grid["t"])),
+            "horizon": np.round((grid["t"] - origin) / axis.interval, 9),
+            "target_end_date": list(map(axis.show, grid["t"])),
             "output_type": ["quantile"] * len(grid),
             "output_type_id": grid["p"],
             "value": grid["value"],
@@ -158,9 +161,9 @@ def forecast(
     level: float = 0.9,
     quantiles: Numbers = None,
     precision: float | None = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     variables: Names = None,
     paths: int = 100,
     allow_failures: bool = False,
@@ -176,7 +179,7 @@ def forecast(
     """
     model = prepare(model, set, until, every, scenario, amounts)
     sampler, options = apply_preset(method, sampler, options)
-    levels, times = choices.choose_quantiles(level, quantiles), model.clock.times(at)
+    levels, times = choices.choose_quantiles(level, quantiles), model.axis.times(at)
     if options.get("solver") == "master":
         if draws is not None or samples or precision:
             raise InputError(
@@ -187,49 +190,53 @@ def forecast(
     seed = choices.choose_seed(seed)
     if draws is not None and method:
         sampler = None
-    most = 4096 if precision is None else PRECISION_BUDGET
+    most = 4096 if precision is None else PRECISION_LIMIT
     reading = options if data is None and model.data is None else Options()  # else for the data
     members = choose_members(model, draws, samples, sampler, seed, reading, most, settings.random)
     if not model.uncertain and draws is None and not settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
-    reported = Reported(model, variables, members.first(1), seed)
-    series = data_for(model, data, reported.curves, options)
-    simulator = Simulator(model, times, reported.keep, settings)
+    predictive = Predictive(model, variables, members.first(1), seed)
+    series = data_for(model, data, predictive.curves, options)
+    simulator = Simulator(model, times, predictive.keep, settings)
     if precision is None:
-        summary = summarise(simulator, members, levels, reported.transform)
+        summary = summarise(simulator, members, levels, predictive.transform)
     else:
-        members, summary = _to_precision(simulator, members, levels, reported, precision)
-    typical = members.typical(256 if summary.incidents.failed else CHECKED)
-    summary.incidents.report(simulator, typical, allow_failures)
-    warn_of_gaps(model, reported.names, times, summary.mean)
-    curves = slice(len(reported.curves))
+        members, summary = _to_precision(simulator, members, levels, predictive, precision)
+    typical = members.typical(256 if summary.failures.failed else CHECKED)
+    summary.failures.report(simulator, typical, allow_failures)
+    warn_of_gaps(model, predictive.names, times, summary.mean)
+    curves = slice(len(predictive.curves))
     width = summary.quantiles[-1] - summary.quantiles[0]
     if levels[-1] - levels[0] < 0.5:  # these quantiles make no interval; this is a 90% one's width
         width = 3.29 * summary.sd
-    _remark_on_bounds(summary, width)
+    _comment_on_bounds(summary, width)
     checked = members.typical(CHECKED)
     return Forecast(
         model=model,
         seed=seed,
         times=times,
-        variables=tuple(reported.names),
+        variables=tuple(predictive.names),
         quantiles=levels,
         samples=members.size,
-        failed=summary.incidents.failed.total(),
+        failed=summary.failures.failed.total(),
         _summary=summary,
-        _budget=check_budget(
-            simulator, reported.curves, checked, summary.se[curves], width[curves]
+        _budget=check_solver_error(
+            simulator, predictive.curves, checked, summary.se[curves], width[curves]
         ),
         _simulator=simulator,
         _members=members,
-        _reported=reported,
+        _predictive=predictive,
         _data=series,
         _paths=choices.whole(paths, "--paths"),
     )
 
 
 def _to_precision(
-    simulator: Simulator, most: Members, levels: Sequence[float], reported: Reported, goal: float
+    simulator: Simulator,
+    most: Members,
+    levels: Sequence[float],
+    predictive: Predictive,
+    goal: float,
 ) -> tuple[Members, Summary]:
     """Each round is a whole design of its own, so the result is that of --samples N."""
     if most.design is None:
@@ -239,7 +246,7 @@ def _to_precision(
     size = min(1024, most.size)
     while True:
         members = Members(replace(most.design, size=size), most.seed)
-        summary = summarise(simulator, members, levels, reported.transform, with_quantile_se=True)
+        summary = summarise(simulator, members, levels, predictive.transform, with_quantile_se=True)
         if summary.quantile_se is None:
             return members, summary
         error = float(np.nan_to_num([summary.se, *summary.quantile_se[[0, -1]]]).max())
@@ -259,7 +266,7 @@ def _to_precision(
     return members, summary
 
 
-def _remark_on_bounds(summary: Summary, width: Array) -> None:
+def _comment_on_bounds(summary: Summary, width: Array) -> None:
     if summary.bounds is None:
         return
     with np.errstate(all="ignore"):

@@ -10,18 +10,18 @@ from epiplume.analysis.fuzzy.search import BoxSearch, Extremes
 from epiplume.arrays import Array
 from epiplume.commands.base import command
 from epiplume.engine.settings import Numerics, choose_settings
-from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import check_states
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import Lines, ModelLike, prepare
-from epiplume.messages import Remarks, collecting, note, warn
+from epiplume.messages import Messages, collecting, note, warn
 from epiplume.model.draws import Draws
 from epiplume.model.fuzzy import LEAST_ALPHA, cut
 from epiplume.model.model import Model
 from epiplume.model.sampling import stream
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Moments, Names, Numbers
+from epiplume.options.choices import Names, Numbers, Times
 from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
 from epiplume.results.result import ModelResult, Tables
@@ -41,7 +41,7 @@ class Cuts(ModelResult):
     _labels: Table  # the time and the variable of each row
     _columns: dict[str, Array]  # each [alpha, row]
     _boxes: Array
-    _readings: Readings
+    _reader: OutcomeReader
 
     def _heading(self) -> list[str]:
         how = "interval arithmetic" if "overestimation" in self._columns else "search"
@@ -90,9 +90,9 @@ def fuzzy(
     method: str = "search",
     samples: int | None = None,
     variables: Names = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     seed: int = 0,
     scenario: str | None = None,
     set: Lines = None,
@@ -107,35 +107,40 @@ def fuzzy(
     fixed = method == "interval"
     names = choices.choose_variables(model, variables, () if fixed else list(model.outcomes))
     own: Numerics = {"threads": options.get("threads")} if fixed else options
-    times, settings = model.clock.times(at), choose_settings(model, own, rtol=1e-8)
-    readings = Readings(model, names, times, settings)
-    if len(readings.labels) > MAX_ROWS:
+    times, settings = model.axis.times(at), choose_settings(model, own, rtol=1e-8)
+    reader = OutcomeReader(model, names, times, settings)
+    if len(reader.labels) > MAX_ROWS:
         raise InputError(
             f"times by variables is past the limit of {MAX_ROWS:,}: use --every or --at"
         )
-    laws = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
-    boxes = np.array([[cut(law, model.nominal, alpha) for law in laws] for alpha in levels]).mT
+    distributions = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
+    boxes = np.array(
+        [
+            [cut(distribution, model.nominal, alpha) for distribution in distributions]
+            for alpha in levels
+        ]
+    ).mT
     size = (
-        64 * min(len(laws), 8) ** 2
+        64 * min(len(distributions), 8) ** 2
         if samples is None
         else choices.whole(samples, "--samples", most=1e6)
     )
-    columns = _search(readings, boxes, size, choices.choose_seed(seed))
+    columns = _search(reader, boxes, size, choices.choose_seed(seed))
     check_states(model, settings, Draws(dict(zip(model.fuzzy, boxes[0].T, strict=True))))
     if fixed:
         stepping = choose_settings(model, {**options, "solver": options.get("solver") or "rk4"})
         if stepping.solver != "rk4":
             raise InputError("--method interval is RK4, so it takes --step but no other --solver")
         ends = interval_cuts(model, names, times, boxes, stepping)
-        columns = _overestimation(readings, columns, *ends.reshape(2, len(levels), -1))
+        columns = _overestimation(reader, columns, *ends.reshape(2, len(levels), -1))
     return Cuts(
         model=model,
         seed=seed,
         alphas=levels,
-        _labels=Table.of_rows(("time", "variable"), readings.labels),
+        _labels=Table.of_rows(("time", "variable"), reader.labels),
         _columns=columns,
         _boxes=boxes,
-        _readings=readings,
+        _reader=reader,
     )
 
 
@@ -159,18 +164,18 @@ def _check(model: Model, alphas: Numbers, method: str) -> tuple[float, ...]:
     return tuple(levels)
 
 
-def _search(readings: Readings, boxes: Array, samples: int, seed: int) -> dict[str, Array]:
-    names = readings.model.fuzzy
+def _search(reader: OutcomeReader, boxes: Array, samples: int, seed: int) -> dict[str, Array]:
+    names = reader.model.fuzzy
 
-    def work(index: int) -> tuple[Extremes, Remarks]:
+    def work(index: int) -> tuple[Extremes, Messages]:
         low, high = (dict(zip(names, ends.tolist(), strict=True)) for ends in boxes[index])
-        with collecting() as remarks:
-            return BoxSearch(readings, low, high).run(samples, stream(seed, 9, index)), remarks
+        with collecting() as messages:
+            return BoxSearch(reader, low, high).run(samples, stream(seed, 9, index)), messages
 
     found: list[Extremes] = []
-    for extremes, remarks in map_on_workers(work, range(len(boxes)), readings.simulator.settings):
+    for extremes, messages in map_on_workers(work, range(len(boxes)), reader.simulator.settings):
         if not found:  # the widest cut has all that the others could show
-            warn(*remarks.warnings)
+            warn(*messages.warnings)
         found.append(extremes)
         report_progress("searching", len(found), len(boxes))
     # What an inner cut has reached, the outer ones contain.
@@ -189,15 +194,15 @@ def _search(readings: Readings, boxes: Array, samples: int, seed: int) -> dict[s
 
 @np.errstate(all="ignore")
 def _overestimation(
-    readings: Readings, true: dict[str, Array], lower: Array, upper: Array
+    reader: OutcomeReader, true: dict[str, Array], lower: Array, upper: Array
 ) -> dict[str, Array]:
     width = true["upper"] - true["lower"]
     ratio = np.where(width > 1e-12 * abs(true["upper"]), (upper - lower) / width, np.nan)
     if (ratio > 1.05).any():
-        t, name = readings.labels[int(np.nanargmax(ratio)) % ratio.shape[1]]
+        t, name = reader.labels[int(np.nanargmax(ratio)) % ratio.shape[1]]
         how = "without bound" if np.isinf(np.nanmax(ratio)) else f"{np.nanmax(ratio):.3g} times"
         warn(
             f"interval arithmetic overestimates the width {how} (`{name}`, "
-            f"{readings.model.clock.phrase(t)}). The default method gives the true range."
+            f"{reader.model.axis.phrase(t)}). The default method gives the true range."
         )
     return {"lower": lower, "upper": upper, "overestimation": ratio}

@@ -15,7 +15,7 @@ from epiplume.inference.setup import set_up
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.model.draws import Draws
 from epiplume.model.sampling import stream
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Numbers, Options
 
@@ -64,7 +64,7 @@ def mcmc(
     *,
     data: Any = None,
     free: Names = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     samples: int = 8192,
     chains: int = 64,
     max_runs: int = 2_000_000,
@@ -98,7 +98,7 @@ def mcmc(
     return Mcmc(
         model=problem.model,
         seed=seed,
-        draws=draws if free else problem.with_idle_inputs(draws, seed),
+        draws=draws if free else problem.with_unused_inputs(draws, seed),
         converged=converged(problem, diagnostics) & nothing_missed(problem, z, draws, seed),
         log_evidence=float(log_weights.max() + np.log(weights.mean() / share)),
         log_evidence_se=error,

@@ -10,7 +10,7 @@ from epiplume.arrays import Array
 from epiplume.commands.base import command
 from epiplume.engine.settings import Settings, choose_settings
 from epiplume.ensemble.members import Members, choose_members
-from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
 from epiplume.errors import InputError
 from epiplume.expr.graph import COMPARISONS
@@ -19,7 +19,7 @@ from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import BASELINE, Model
 from epiplume.model.scenarios import WHICH, under
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Numbers, Options, quantile_name
 from epiplume.results.result import ModelResult, Tables
@@ -79,7 +79,7 @@ def outcomes(
     seed: int | None = None,
     level: float = 0.9,
     quantiles: Numbers = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
     allow_failures: bool = False,
     set: Lines = None,
@@ -101,23 +101,23 @@ def outcomes(
     members = choose_members(model, draws, samples, sampler, seed, options, random=settings.random)
     choices.whole(members.size, "--samples", most=MAX_SAMPLES)
     joint = under(model, scenarios[1:]) if scenarios[1:] else model
-    readings = Readings(joint, names, np.array([model.clock.stop]), settings)
+    reader = OutcomeReader(joint, names, np.array([model.axis.stop]), settings)
     given = members.all()
-    found, sound, incidents = readings.read_all(_in_each(given, len(scenarios)))
-    incidents.report(
-        readings.simulator, _in_each(members.typical(256), len(scenarios)), allow_failures
+    found, solved, failures = reader.read_all(_in_each(given, len(scenarios)))
+    failures.report(
+        reader.simulator, _in_each(members.typical(256), len(scenarios)), allow_failures
     )
     check_states(joint, settings, _in_each(members.typical(CHECKED), len(scenarios)))
-    sound = sound.reshape(len(scenarios), -1).all(axis=0)
-    found = found.reshape(len(names), len(scenarios), -1)[..., sound]
+    solved = solved.reshape(len(scenarios), -1).all(axis=0)
+    found = found.reshape(len(names), len(scenarios), -1)[..., solved]
     values = _with_comparisons(model, scenarios, dict(zip(names, found, strict=True)))
-    kept, blocks = given.take(sound), np.repeat(range(len(members.sizes)), members.sizes)[sound]
+    kept, blocks = given.take(solved), np.repeat(range(len(members.sizes)), members.sizes)[solved]
     rows = [
         (*key, *_describe(x, kept.weights, blocks if members.replicated else None, levels))
         for key, x in values.items()
     ]
     columns = ("scenario", "outcome", "mean", "sd", *map(quantile_name, levels), "se", "never")
-    _remark(model, values, kept)
+    _comment(model, values, kept)
     return Outcomes(
         model=model,
         seed=seed,
@@ -178,7 +178,7 @@ def _describe(
     return [mean, sd, *quantiles_of(x[None], levels, weights)[:, 0], se, never]
 
 
-def _remark(model: Model, values: dict[tuple[str, str], Array], draws: Draws) -> None:
+def _comment(model: Model, values: dict[tuple[str, str], Array], draws: Draws) -> None:
     for (scenario, name), x in values.items():
         if name not in model.outcomes:
             continue
@@ -193,5 +193,5 @@ def _remark(model: Model, values: dict[tuple[str, str], Array], draws: Draws) ->
         if is_probability(model, name) and not np.ptp(x) and len(x) > 1:
             bound = min(1, 3 / draws.effective_size)
             note(f"{where} is {x[0]:g} in every run, so the chance is within {bound:.1g} of that")
-        if model.outcomes[name].value.op == "argmax" and np.mean(x >= model.clock.stop) > 0.05:
+        if model.outcomes[name].value.op == "argmax" and np.mean(x >= model.axis.stop) > 0.05:
             warn(f"{where} is still rising at the end in some runs; a later --until finds the peak")

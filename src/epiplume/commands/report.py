@@ -27,7 +27,7 @@ _MOST_VARIABLES = 8
 
 
 @dataclass(frozen=True)
-class Survey:
+class ReportParts:
     """A part is None if the model does not allow it."""
 
     check: Check
@@ -63,7 +63,9 @@ def _identified_fit(model: Model, given: dict[str, Any]) -> Fit:
         first = fit(model, **given)
     unknown = [x for x, flag in zip(first.estimates, first._errors.unknown, strict=True) if flag]
     known = [name for name in first.estimates if name not in unknown]
-    if not (unknown and known and first._scatter.problem.squares):  # MCMC has priors for them
+    if not (
+        unknown and known and first._residual_model.problem.squares
+    ):  # MCMC has priors for them
         return fit(model, **given)
     warn(
         f"the data cannot identify {listing(unknown)}. They are held at their nominal values, so "
@@ -72,9 +74,9 @@ def _identified_fit(model: Model, given: dict[str, Any]) -> Fit:
     return fit(model, **{**given, "free": known})
 
 
-def survey(
+def run_parts(
     model: Model, data: Any, free: Names, draws: Any, run: dict[str, Any], options: Options
-) -> Survey:
+) -> ReportParts:
     """`run` has the seed, the level and the number of samples."""
     numerics: Any = {key: x for key, x in options.items() if key in Numerics.__annotations__}
     random = (options.get("solver") or "auto") not in ODE_SOLVERS
@@ -85,7 +87,7 @@ def survey(
         given = {"data": data, "free": free, **seeded, **smooth}
         best = _attempt("fit", lambda: _identified_fit(model, given))
         if best and draws is None:
-            model, bayesian = best.model, not best._scatter.problem.squares
+            model, bayesian = best.model, not best._residual_model.problem.squares
             if not bayesian:
                 given["free"] = best.options.get("free")
             sample: Any = mcmc if bayesian else bootstrap
@@ -105,7 +107,7 @@ def survey(
     studied = [x for x in names if x in model.states or x in model.definitions][:4] + [
         *model.outcomes
     ][:4]
-    return Survey(
+    return ReportParts(
         check=check(model),
         stability=_attempt("R0", lambda: stability(fitted, **members)) if model.states else None,
         fit=best,

@@ -9,14 +9,14 @@ from epiplume.commands.base import command
 from epiplume.engine.settings import choose_settings
 from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.members import choose_members
-from epiplume.ensemble.predictive import NEW, Reported
+from epiplume.ensemble.predictive import PREDICTIVE, Predictive
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError, listing
 from epiplume.inference.setup import read_observed
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.io.runs import fitted_until
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Options
 from epiplume.results.result import ModelResult, Tables
@@ -53,8 +53,8 @@ def score(
     *,
     data: Any = None,
     draws: Any = None,
-    after: Moment | None = None,
-    until: Moment | None = None,
+    after: TimeLike | None = None,
+    until: TimeLike | None = None,
     variables: Names = None,
     samples: int | None = None,
     sampler: str | None = None,
@@ -69,40 +69,41 @@ def score(
     Tables: score, points.
     """
     model, series = read_observed(prepare(model, set), data, options)
-    clock, seen = model.clock, fitted_until(draws)
-    origin = (
-        max(clock.start, seen or clock.start) if after is None else clock.read(after, "--after")
-    )
+    axis, seen = model.axis, fitted_until(draws)
+    origin = max(axis.start, seen or axis.start) if after is None else axis.read(after, "--after")
     if seen is not None and origin < seen:
-        warn(f"the draws were fitted to data up to {clock.show(seen)}, which flatters their score")
-    note(f"the data after {clock.show(origin)} are scored")
-    end = np.inf if until is None else clock.read(until, "--until")
+        warn(f"the draws were fitted to data up to {axis.show(seen)}, which flatters their score")
+    note(f"the data after {axis.show(origin)} are scored")
+    end = np.inf if until is None else axis.read(until, "--until")
     series = series.take((series.times > origin) & (series.times <= end))
     names = choices.among(variables, series.values, "observed quantity") or list(series.values)
     if all(np.isnan(series.values[name]).all() for name in names):
         raise InputError(
-            f"{series.source} has no values after {clock.show(origin)}. Give later data, or hold "
+            f"{series.source} has no values after {axis.show(origin)}. Give later data, or hold "
             "some back by fitting with --until."
         )
     seed = choices.choose_seed(seed)
     settings = choose_settings(model, options, may_be_random=True)
     members = choose_members(model, draws, samples, sampler, seed, {}, random=settings.random)
-    reported = Reported(model, names, members.first(1), seed)
-    bare = [name for name in names if name + NEW not in reported.names]
+    predictive = Predictive(model, names, members.first(1), seed)
+    bare = [name for name in names if name + PREDICTIVE not in predictive.names]
     if bare and not settings.random:
         warn(f"the intervals of {listing(bare)} lack observation noise, so they cover too little")
     times, places = np.unique(series.times, return_inverse=True)
-    simulator = Simulator(model, times, reported.keep, settings)
+    simulator = Simulator(model, times, predictive.keep, settings)
     levels = sorted({*HUB_QUANTILES, *choices.interval(level)})
-    summary = summarise(simulator, members, levels, reported.transform)
-    summary.incidents.report(simulator, members.typical(256), allow_failures)
+    summary = summarise(simulator, members, levels, predictive.transform)
+    summary.failures.report(simulator, members.typical(256), allow_failures)
     tables = []
     for name in names:
-        row, y = reported.names.index(name if name in bare else name + NEW), series.values[name]
+        row, y = (
+            predictive.names.index(name if name in bare else name + PREDICTIVE),
+            series.values[name],
+        )
         quantiles = dict(zip(levels, summary.quantiles[:, row, places], strict=True))
         if len(blank := series.times[np.isnan(quantiles[0.5]) & ~np.isnan(y)]):
             raise InputError(
-                f"the forecast of {name} is not a number at {clock.show(blank[0])}, so it cannot "
+                f"the forecast of {name} is not a number at {axis.show(blank[0])}, so it cannot "
                 "be scored. Check that the arguments of its observe line are valid for every draw."
             )
         table = Table({"time": series.times, "variable": [name] * len(y)})

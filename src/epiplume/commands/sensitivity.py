@@ -14,16 +14,16 @@ from epiplume.commands.base import command
 from epiplume.data.options import Pairs, pairs
 from epiplume.engine.settings import Settings, choose_settings
 from epiplume.ensemble.members import Members, choose_members
-from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Moments, Names, Options, quantile_name
+from epiplume.options.choices import Names, Options, Times, quantile_name
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 from epiplume.stats.quantiles import quantiles_of
@@ -70,7 +70,7 @@ class Sensitivity(ModelResult):
         table = self._main if "at" in self.options else self._latest()
         if len(table) < len(self._main):
             note("the last time is shown; --at picks others, --format csv has all")
-        columns = dict(table.dated(self.model.clock).columns)
+        columns = dict(table.dated(self.model.axis).columns)
         for name in ("first", "total") if self.method == "sobol" else ():
             columns[f"{name}_error"] = (columns.pop(f"{name}_upper") - columns[name]).round(4)
             columns[name], _ = columns[name].round(4) + 0, columns.pop(f"{name}_lower")
@@ -85,8 +85,8 @@ def sensitivity(
     parameters: Names = None,
     group: Pairs | None = None,
     variables: Names = None,
-    at: Moments = None,
-    until: Moment | None = None,
+    at: Times = None,
+    until: TimeLike | None = None,
     every: float | None = None,
     samples: int | None = None,
     sampler: str | None = None,
@@ -115,19 +115,19 @@ def sensitivity(
         table, words = principal_components(members.all(), names)
         summary += words
     else:
-        readings = _readings(model, variables, at, settings)
+        reader = _reader(model, variables, at, settings)
         check_states(model, settings, members.typical(CHECKED))
         if method == "sweep":
             groups = _groups(names, group)
-            columns, keys = _sweep(readings, members, groups, levels, allow_failures), list(groups)
+            columns, keys = _sweep(reader, members, groups, levels, allow_failures), list(groups)
         elif members.design and method == "sobol":
-            columns, keys = sobol(readings, members.design, level), names
+            columns, keys = sobol(reader, members.design, level), names
         else:
-            kept, values = _solve(readings, members, allow_failures)
+            kept, values = _solve(reader, members, allow_failures)
             columns = prcc(np.array([kept[x] for x in names]), values, kept.weights, level)
-            latest = {name: row for (_, name), row in zip(readings.labels, values, strict=True)}
+            latest = {name: row for (_, name), row in zip(reader.labels, values, strict=True)}
             keys, sample = names, (kept, {name: row.copy() for name, row in latest.items()})
-        table = _table(readings, keys, columns)
+        table = _table(reader, keys, columns)
     return Sensitivity(
         model=model,
         seed=seed,
@@ -167,22 +167,22 @@ def _narrowed(model: Model, members: Members, given: Names) -> tuple[Members, li
     return members, names
 
 
-def _readings(model: Model, variables: Names, at: Moments, settings: Settings) -> Readings:
+def _reader(model: Model, variables: Names, at: Times, settings: Settings) -> OutcomeReader:
     names = choices.choose_variables(model, variables, list(model.outcomes))
     if not variables:
         moving = [x for x in names if x not in model.definitions or not model.is_constant(x)]
         names = moving or names
     timeless = all(name in model.outcomes for name in names)
-    times = model.clock.times(at) if timeless else choices.few_times(model, at, _MOST_TIMES)
-    return Readings(model, names, times, settings)
+    times = model.axis.times(at) if timeless else choices.few_times(model, at, _MOST_TIMES)
+    return OutcomeReader(model, names, times, settings)
 
 
-def _solve(readings: Readings, members: Members, allow_failures: bool) -> tuple[Draws, Array]:
+def _solve(reader: OutcomeReader, members: Members, allow_failures: bool) -> tuple[Draws, Array]:
     choices.whole(members.size, "--samples", most=10**7)
     draws = members.all()
-    values, sound, incidents = readings.read_all(draws)
-    incidents.report(readings.simulator, members.typical(256), allow_failures)
-    return (draws, values) if sound.all() else (draws.take(sound), values[:, sound])
+    values, solved, failures = reader.read_all(draws)
+    failures.report(reader.simulator, members.typical(256), allow_failures)
+    return (draws, values) if solved.all() else (draws.take(solved), values[:, solved])
 
 
 def _groups(names: Sequence[str], given: Pairs | None) -> dict[str, list[str]]:
@@ -202,7 +202,7 @@ def _groups(names: Sequence[str], given: Pairs | None) -> dict[str, list[str]]:
 
 @np.errstate(all="ignore")
 def _sweep(
-    readings: Readings,
+    reader: OutcomeReader,
     members: Members,
     groups: Mapping[str, list[str]],
     levels: tuple[float, ...],
@@ -210,7 +210,7 @@ def _sweep(
 ) -> dict[str, Array]:
     found = []
     for names in groups.values():
-        draws, values = _solve(readings, members.varying(names), allow_failures)
+        draws, values = _solve(reader, members.varying(names), allow_failures)
         mean = np.average(values, axis=1, weights=draws.weights)
         sd = np.sqrt(np.average((values - mean[:, None]) ** 2, axis=1, weights=draws.weights))
         ends = quantiles_of(np.nan_to_num(values, nan=0, posinf=1e308), levels, draws.weights)
@@ -224,10 +224,10 @@ def _sweep(
     )
 
 
-def _table(readings: Readings, keys: Sequence[str], columns: dict[str, Array]) -> Table:
+def _table(reader: OutcomeReader, keys: Sequence[str], columns: dict[str, Array]) -> Table:
     times, names = (
         np.array(x, dtype=kind)
-        for x, kind in zip(zip(*readings.labels, strict=True), (float, object), strict=True)
+        for x, kind in zip(zip(*reader.labels, strict=True), (float, object), strict=True)
     )
     turns = columns.pop("turns", np.False_)
     undefined = np.isnan(next(iter(columns.values())))

@@ -12,8 +12,8 @@ from epiplume.errors import InputError
 from epiplume.expr.printing import show_number
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import Moment
-from epiplume.options.choices import Moments, Names, among
+from epiplume.model.time_axis import TimeLike
+from epiplume.options.choices import Names, Times, among
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
@@ -29,13 +29,13 @@ class Polynomials(ModelResult):
     _times: Array
 
     def __call__(self, t: float | Array) -> dict[str, Array]:
-        since = np.asarray(t) - self.model.clock.start
+        since = np.asarray(t) - self.model.axis.start
         with np.errstate(all="ignore"):
             return {name: polynomial.polyval(since, c) for name, c in self.coefficients.items()}
 
     def text(self, variable: str, latex: bool = False, terms: int | None = None) -> str:
         """The polynomial in the model language, or in LaTeX."""
-        start = self.model.clock.start
+        start = self.model.axis.start
         base = f"(t {'-' if start > 0 else '+'} {show_number(abs(start))})" if start else "t"
         parts = []
         for k in np.flatnonzero(coefficients := self.coefficients[variable]).tolist():
@@ -48,12 +48,12 @@ class Polynomials(ModelResult):
         return " ".join(parts[:terms]).removeprefix("+ ") + more or "0"
 
     def _heading(self) -> list[str]:
-        clock, options = self.model.clock, self.options
+        axis, options = self.model.axis, self.options
         lines = [f"{self.model.title}: {options.get('method')}, order {options.get('order')}", ""]
         lines += [f"{name} = {self.text(name, terms=_SHOWN)}" for name in self.coefficients]
         for t in self._times[:20] if "at" in options else ():
             values = ", ".join(f"{name} = {value:.9g}" for name, value in self(t).items())
-            lines.append(f"at {clock.show(t)}: {values}")
+            lines.append(f"at {axis.show(t)}: {values}")
         return [*lines, ""]
 
     def _tables(self) -> Tables:
@@ -81,9 +81,9 @@ def series(
     method: str = "adm",
     order: int = 3,
     tolerance: float = 1e-3,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     variables: Names = None,
     set: Lines = None,
 ) -> Polynomials:
@@ -94,11 +94,11 @@ def series(
     model = prepare(model, set, until, every)
     if not 0 < tolerance < 1:
         raise InputError(f"--tolerance must be between 0 and 1, not {tolerance:g}")
-    found, times = coefficients_of(model, method, order), model.clock.times(at)
+    found, times = coefficients_of(model, method, order), model.axis.times(at)
     chosen = {name: found[name] for name in among(variables, model.states, "state") or model.states}
-    clock = model.clock
-    reach = valid_until(model, chosen, max(times[-1], clock.end or clock.start), tolerance)
-    holds = f"within {tolerance:g} of each variable's size up to {clock.phrase(reach)}"
+    axis = model.axis
+    reach = valid_until(model, chosen, max(times[-1], axis.end or axis.start), tolerance)
+    holds = f"within {tolerance:g} of each variable's size up to {axis.phrase(reach)}"
     if at is not None and times[-1] > reach:
         warn(f"the polynomials are only {holds}; later values are further off")
     else:

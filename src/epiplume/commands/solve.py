@@ -10,16 +10,16 @@ from epiplume.commands.base import command
 from epiplume.engine.settings import Numerics, choose_settings
 from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.diagnosis import warn_of_gaps
-from epiplume.ensemble.failures import Incidents
-from epiplume.ensemble.solver_error import Budget, check_budget
+from epiplume.ensemble.failures import Failures
+from epiplume.ensemble.solver_error import ErrorBudget, check_solver_error
 from epiplume.errors import unknown
 from epiplume.expr.evaluate import evaluate
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import warn
 from epiplume.model.draws import Draws
 from epiplume.model.sampling import stream
-from epiplume.model.time_axis import Moment
-from epiplume.options.choices import Moments, Names, choose_seed, choose_variables
+from epiplume.model.time_axis import TimeLike
+from epiplume.options.choices import Names, Times, choose_seed, choose_variables
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
@@ -34,7 +34,7 @@ class Solution(ModelResult):
     times: Array
     variables: tuple[str, ...]
     _values: Array
-    _budget: Budget
+    _budget: ErrorBudget
     _method: str
 
     def __getitem__(self, variable: str) -> Array:
@@ -63,9 +63,9 @@ class Solution(ModelResult):
 def solve(
     model: ModelLike,
     *,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
-    at: Moments = None,
+    at: Times = None,
     variables: Names = None,
     seed: int | None = None,
     amounts: bool = False,
@@ -81,13 +81,13 @@ def solve(
     names = choose_variables(model, variables)
     settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)
     seed = choose_seed(seed) if settings.random else None
-    simulator = Simulator(model, model.clock.times(at), names, settings)
+    simulator = Simulator(model, model.axis.times(at), names, settings)
     for requirement in model.requirements:
         if not evaluate(requirement.condition, model.nominal):
             warn(f"the nominal values break {requirement.line.quote()}")
     nominal = Draws({}).keyed(None if seed is None else stream(seed, 8))
     run = simulator.run(nominal)
-    Incidents.of(simulator, nominal, run).report(simulator, nominal)
+    Failures.of(simulator, nominal, run).report(simulator, nominal)
     warn_of_gaps(model, names, simulator.times, run.values[..., 0])
     return Solution(
         model=model,
@@ -95,6 +95,6 @@ def solve(
         times=simulator.times,
         variables=tuple(names),
         _values=run.values[..., 0].copy(),
-        _budget=check_budget(simulator, names, nominal),
+        _budget=check_solver_error(simulator, names, nominal),
         _method=str(settings),
     )

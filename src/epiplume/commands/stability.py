@@ -17,7 +17,7 @@ from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.io.loading import Lines, ModelLike, prepare
 from epiplume.messages import note, percent, plural, warn
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, quantile_name
 from epiplume.results.result import ModelResult, Tables
@@ -86,7 +86,7 @@ def stability(
     model: ModelLike,
     *,
     infected: Names = None,
-    at: Moment | None = None,
+    at: TimeLike | None = None,
     variables: Names = None,
     samples: int | None = None,
     sampler: str | None = None,
@@ -107,10 +107,10 @@ def stability(
     plane, levels = choices.among(variables, model.states, "state"), choices.choose_quantiles(level)
     if len(plane) not in (0, 2):
         raise InputError("--variables takes the two states of the phase plane")
-    field = Field(model, model.clock.start if at is None else model.clock.read(at, "--at"))
+    field = Field(model, model.axis.start if at is None else model.axis.read(at, "--at"))
     timed = "t" in graph.names(*field.rates)
     if timed:
-        note(f"rates that depend on time are held as they are at {model.clock.phrase(field.t)}")
+        note(f"rates that depend on time are held as they are at {model.axis.phrase(field.t)}")
     if model.events:
         note("events play no part in equilibria")
     generation = _next_generation(field, infected)
@@ -174,12 +174,12 @@ def _spread(
     batch = max(1, 2**22 // len(generation.field.states) ** 2)
     parts = (draws.take(slice(i, i + batch)) for i in range(0, len(draws), batch))
     numbers = np.concatenate([generation.number(model.values(x.columns), len(x)) for x in parts])
-    sound = ~np.isnan(numbers)
-    if not sound.all():
-        warn(f"R0 is not defined in {plural(int((~sound).sum()), 'draw')}, which are left out")
-    if not sound.any():
+    finite = ~np.isnan(numbers)
+    if not finite.all():
+        warn(f"R0 is not defined in {plural(int((~finite).sum()), 'draw')}, which are left out")
+    if not finite.any():
         return {}
-    numbers, weights = numbers[sound], draws.take(sound).weights
+    numbers, weights = numbers[finite], draws.take(finite).weights
     above = float(np.average(numbers > 1, weights=weights))
     note(f"R0 is above 1 in {percent(above)} of {members}")
     found = quantiles_of(numbers[None], levels, weights)[:, 0].tolist()

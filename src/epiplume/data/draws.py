@@ -11,7 +11,7 @@ from epiplume.data.options import Reading
 from epiplume.data.sheet import Sheet, matches, read_sheet
 from epiplume.errors import InputError, closest, listing
 from epiplume.messages import note, plural, warn
-from epiplume.model.draws import Draws, file_columns, noise_of
+from epiplume.model.draws import Draws, file_columns, sd_column
 from epiplume.model.model import Model
 
 _BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
@@ -19,7 +19,10 @@ _BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
 
 def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
     """Checked against the model: every column that is kept names one of its inputs."""
-    known = [*model.inputs, *(noise_of(k) for k, v in model.observations.items() if not v.law)]
+    known = [
+        *model.inputs,
+        *(sd_column(k) for k, v in model.observations.items() if not v.distribution),
+    ]
     if isinstance(source, Draws):
         if set(source.columns) <= set(known) and all(
             np.isfinite(x).all() for x in source.columns.values()

@@ -17,7 +17,7 @@ from epiplume.data.sheet import SUMMARY, Sheet, read_sheet, text_of
 from epiplume.data.times import TIME_NAMES, find_time_column, read_times
 from epiplume.errors import InputError, listing, unknown
 from epiplume.messages import note, plural, warn
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Series:
 
 
 def read_series(
-    source: Source, names: Sequence[str], clock: Clock, reading: Reading, need_all: bool = True
+    source: Source, names: Sequence[str], axis: TimeAxis, reading: Reading, need_all: bool = True
 ) -> Series:
     """The series `names`, or without `need_all` those of them that the table has."""
     renamed = pairs(reading.get("column"), "--column", "OBSERVED=COLUMN")
@@ -51,15 +51,15 @@ def read_series(
         sheet, time = turned, 0
     else:
         taken = {j for heading in headings if (j := sheet.find(heading)) is not None}
-        time = sheet.need(time_name) if time_name else find_time_column(sheet, clock, taken)
+        time = sheet.need(time_name) if time_name else find_time_column(sheet, axis, taken)
         sheet, time = layouts.from_long(sheet, headings, time)
     columns = _find_columns(sheet, wanted, time, set(names) if need_all else set(renamed))
     sheet = _rows_of_data(sheet, time, list(columns.values()))
-    times = read_times(sheet, time, clock, reading.get("date_order"))
+    times = read_times(sheet, time, axis, reading.get("date_order"))
     values = {name: sheet.numbers(j) for name, j in columns.items()}
     lines = np.array([line for line, _ in sheet.rows], dtype=float)
     series = _without_repeats(sheet, Series(sheet.source, times, values, lines), time, columns)
-    _say_what_was_read(sheet, series, time, columns, clock)
+    _say_what_was_read(sheet, series, time, columns, axis)
     return series
 
 
@@ -72,8 +72,8 @@ def _find_columns(
         if name in needed:
             found = sheet.need(heading, f"Say which it is with --column {name}=COLUMN.")
         # S and s may be two variables; a column belongs to the one that it matches exactly.
-        rival = found is not None and sheet.names[found] in set(wanted.values()) - {heading}
-        if found is not None and found != time and not rival:
+        claimed = found is not None and sheet.names[found] in set(wanted.values()) - {heading}
+        if found is not None and found != time and not claimed:
             columns[name] = found
         elif name in needed:
             raise InputError(
@@ -146,7 +146,7 @@ def _without_repeats(sheet: Sheet, series: Series, time: int, columns: Mapping[s
 
 
 def _say_what_was_read(
-    sheet: Sheet, series: Series, time: int, columns: Mapping[str, int], clock: Clock
+    sheet: Sheet, series: Series, time: int, columns: Mapping[str, int], axis: TimeAxis
 ) -> None:
     parts = []
     times = len(set(series.times.tolist()))
@@ -164,22 +164,22 @@ def _say_what_was_read(
                 f"{sheet.source}: `{heading}` has the value {present.min():g}. "
                 "If that marks a missing value, leave the cell empty instead."
             )
-    span = f"{clock.show(series.times[0])} to {clock.show(series.times[-1])}"
+    span = f"{axis.show(series.times[0])} to {axis.show(series.times[-1])}"
     note(
         f"read {plural(len(series.times), 'row')} from {sheet.source}: "
         f"{sheet.names[time] or 'time'} {span}; {listing(parts)}"
     )
 
 
-def read_curve(path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
+def read_curve(path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]:
     """The points of an `interpolate` call."""
-    series = read_series(path, [column], clock, {})
+    series = read_series(path, [column], axis, {})
     series = series.take(~np.isnan(series.values[column]))
     if np.any(np.diff(series.times) == 0):
         raise InputError(f"{path} has two values of `{column}` at one time")
-    if series.times[0] > clock.start or series.times[-1] < (clock.end or clock.start):
+    if series.times[0] > axis.start or series.times[-1] < (axis.end or axis.start):
         warn(
-            f"{path} covers only {clock.show(series.times[0])} to {clock.show(series.times[-1])}. "
+            f"{path} covers only {axis.show(series.times[0])} to {axis.show(series.times[-1])}. "
             f"Outside that, `{column}` is held at its first or last value."
         )
     return series.times.tolist(), series.values[column].tolist()

@@ -61,14 +61,14 @@ class Sheet:
             )
         return found[0] if found else None
 
-    def need(self, name: str, mend: str = "") -> int:
+    def need(self, name: str, hint: str = "") -> int:
         found = self.find(name)
         if found is None:
             guess = closest(name, self.names)
             hint = f"Did you mean `{guess}`? " if guess else ""
             raise InputError(
                 f"{self.source} has no column `{name}`. {hint}"
-                f"Its columns are: {listing(filter(None, self.names), 25)}. {mend}".rstrip()
+                f"Its columns are: {listing(filter(None, self.names), 25)}. {hint}".rstrip()
             )
         return found
 
@@ -107,12 +107,12 @@ class Sheet:
         value = read_number(tidy(cell), mark) if isinstance(cell, str) else cell
         if isinstance(value, float) and math.isfinite(value):
             return value
-        mend = "Correct it, or leave the cell empty if the value is missing."
+        hint = "Correct it, or leave the cell empty if the value is missing."
         if isinstance(cell, str) and marks_shown([tidy(cell)]):
-            mend = f"The decimal mark is `{mark}`: use it throughout, or give --decimal."
+            hint = f"The decimal mark is `{mark}`: use it throughout, or give --decimal."
         shown = text_of(cell)[:40]
         raise self.error(
-            line, f"`{shown}` in column `{self.names[column]}` is not a number. {mend}"
+            line, f"`{shown}` in column `{self.names[column]}` is not a number. {hint}"
         )
 
     def _decimal_mark(self, column: int, texts: list[str]) -> str:
@@ -148,14 +148,12 @@ def read_sheet(source: Source, wanted: Collection[str], reading: Reading) -> She
         raise InputError(f"{source} is empty")
     scores = [max(_hits(row, keys) for _, row in grid.rows[:_HEADER_WITHIN]) for grid in grids]
     if scores.count(max(scores)) > 1 and max(scores):
-        rivals = [
+        tied = [
             g.source.rpartition(", sheet ")[2]
             for g, s in zip(grids, scores, strict=True)
             if s == max(scores)
         ]
-        raise InputError(
-            f"{source} has the data on several sheets: {listing(rivals)}. Give --sheet."
-        )
+        raise InputError(f"{source} has the data on several sheets: {listing(tied)}. Give --sheet.")
     grid = grids[scores.index(max(scores))]
     return _under_header(grid, 0 if grid.headed else _find_header(grid, keys), decimal or None)
 
@@ -200,8 +198,8 @@ def _under_header(grid: Grid, at: int, decimal: str | None) -> Sheet:
         if len(cells) != len(names):
             spills = any(text_of(cell) for cell in cells[len(names) :])
             if (spills or grid.separator == " ") and is_value(cells[0]) | is_value(cells[-1]):
-                mend = "A number with a comma in it needs quotes." if spills else "Mark gaps NA."
-                raise sheet.error(line, f"{len(cells)} cells, but {len(names)} names. {mend}")
+                hint = "A number with a comma in it needs quotes." if spills else "Mark gaps NA."
+                raise sheet.error(line, f"{len(cells)} cells, but {len(names)} names. {hint}")
             cells = [*cells, *[None] * len(names)][: len(names)]
         if cells != header[1]:  # files that were joined repeat their header
             sheet.rows.append((line, cells))

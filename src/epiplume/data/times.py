@@ -13,7 +13,7 @@ from epiplume.data.numbers import tidy
 from epiplume.data.sheet import Sheet, loose, text_of
 from epiplume.errors import InputError, listing, unknown
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 _UNITS = ("day", "week", "month", "year", "hour")
 TIME_NAMES = ("time", "t", "date", *_UNITS, *(f"{unit}s" for unit in _UNITS))
@@ -33,7 +33,7 @@ def _share(sheet: Sheet, column: int, test: Callable[[Cell], object]) -> float:
     return sum(bool(test(cell)) for cell in cells) / len(cells)
 
 
-def find_time_column(sheet: Sheet, clock: Clock, taken: set[int]) -> int:
+def find_time_column(sheet: Sheet, axis: TimeAxis, taken: set[int]) -> int:
     """By content and name. Failing those, the first column."""
     free = [
         j for j in range(len(sheet.names)) if j not in taken and _share(sheet, j, is_value) >= 0.5
@@ -41,10 +41,10 @@ def find_time_column(sheet: Sheet, clock: Clock, taken: set[int]) -> int:
     dated = [j for j in free if _share(sheet, j, spelling) >= 0.5]
     plain = [j for j in free if j not in dated]
     preferred = (
-        [clock.unit.lower(), clock.unit.lower() + "s", *TIME_NAMES] if clock.unit else TIME_NAMES
+        [axis.unit.lower(), axis.unit.lower() + "s", *TIME_NAMES] if axis.unit else TIME_NAMES
     )
     named = [j for name in preferred for j in free if loose(sheet.names[j]) == name]
-    for kind in (dated, plain) if clock.origin else (plain, dated):
+    for kind in (dated, plain) if axis.origin else (plain, dated):
         if found := [j for j in named if j in kind]:
             return found[0]
         if kind is dated and len(dated) == 1:
@@ -63,13 +63,13 @@ def find_time_column(sheet: Sheet, clock: Clock, taken: set[int]) -> int:
     )
 
 
-def read_times(sheet: Sheet, column: int, clock: Clock, order: str | None) -> Array:
+def read_times(sheet: Sheet, column: int, axis: TimeAxis, order: str | None) -> Array:
     if order is not None and order not in ORDERS:
         raise unknown("--date-order", order, ORDERS)
-    near = clock.origin.year if clock.origin else int(clock.start) if _in_years(clock) else 2000
+    near = axis.origin.year if axis.origin else int(axis.start) if _in_years(axis) else 2000
     spellings = [spelling(row[column], near) for _, row in sheet.rows]
     if not any(spellings):
-        return _from_numbers(sheet, column, clock)
+        return _from_numbers(sheet, column, axis)
     for (line, row), found in zip(sheet.rows, spellings, strict=True):
         if found is None:
             shown = text_of(row[column])[:40]
@@ -77,7 +77,7 @@ def read_times(sheet: Sheet, column: int, clock: Clock, order: str | None) -> Ar
     known = [found for found in spellings if found]
     if period := known[0].period:
         note(f"{sheet.source}: each {period} stands for its last day")
-    return _from_dates(sheet, _settle_order(sheet, column, known, order), clock)
+    return _from_dates(sheet, _settle_order(sheet, column, known, order), axis)
 
 
 def _settle_order(
@@ -103,18 +103,18 @@ def _settle_order(
     return readings[0]
 
 
-def _in_years(clock: Clock) -> bool:
-    return clock.unit.lower() in ("year", "") and 1000 <= clock.start <= 3000
+def _in_years(axis: TimeAxis) -> bool:
+    return axis.unit.lower() in ("year", "") and 1000 <= axis.start <= 3000
 
 
-def _from_dates(sheet: Sheet, moments: list[datetime], clock: Clock) -> Array:
+def _from_dates(sheet: Sheet, moments: list[datetime], axis: TimeAxis) -> Array:
     days = [datetime(moment.year, moment.month, moment.day) for moment in moments]
-    if days != moments and len(set(days)) == len(set(moments)) and clock.interval >= 1:
+    if days != moments and len(set(days)) == len(set(moments)) and axis.interval >= 1:
         note(f"{sheet.source}: there is one time a day, so the time of day is left out")
         moments = days
-    if clock.origin:
-        return np.array([clock.since_origin(moment) for moment in moments])
-    if not _in_years(clock):
+    if axis.origin:
+        return np.array([axis.since_origin(moment) for moment in moments])
+    if not _in_years(axis):
         first, last = min(moments).date(), max(moments).date()
         raise InputError(
             f"{sheet.source} has dates, and the model's time has none. Give the model dates, as in "
@@ -130,23 +130,23 @@ def _decimal_year(moment: datetime) -> float:
     return moment.year + (moment - start) / (datetime(moment.year, 12, 31) - start + timedelta(1))
 
 
-def _from_numbers(sheet: Sheet, column: int, clock: Clock) -> Array:
+def _from_numbers(sheet: Sheet, column: int, axis: TimeAxis) -> Array:
     values, name = sheet.numbers(column), sheet.names[column]
     unit = loose(name).removesuffix("s")
-    if clock.origin:
+    if axis.origin:
         texts = sheet.texts(column)
         compact = [re.fullmatch(r"([12]\d{3})([01]\d)([0-3]\d)", text) for text in texts]
         dates = [match and read_date("-".join(match.groups())) for match in compact]
         if all(dates):
-            return _from_dates(sheet, [found.dates[""] for found in dates if found], clock)
-        serial = values + clock.since_origin(_SERIAL_ZERO)
+            return _from_dates(sheet, [found.dates[""] for found in dates if found], axis)
+        serial = values + axis.since_origin(_SERIAL_ZERO)
         if values.min() > 20_000 and abs(serial).min() < 3650:
             note(f"{sheet.source}: `{name}` is read as a spreadsheet's numbers for dates")
             return serial
-        note(f"{sheet.source}: `{name}` is read as days since {clock.origin}")
-    if unit in _UNITS and clock.unit.lower() in _UNITS and unit != clock.unit.lower():
+        note(f"{sheet.source}: `{name}` is read as days since {axis.origin}")
+    if unit in _UNITS and axis.unit.lower() in _UNITS and unit != axis.unit.lower():
         warn(
             f"{sheet.source}: the time column is named `{name}`, but the model counts in "
-            f"{clock.unit}s. The numbers are taken as {clock.unit}s: convert them if they are not."
+            f"{axis.unit}s. The numbers are taken as {axis.unit}s: convert them if they are not."
         )
     return values

@@ -1,8 +1,8 @@
 """Where expressions jump or bend in time, found from the expressions themselves.
 
-A *mode* is a part that depends on time but on no state, and is constant between jumps: a
-comparison, a floor or a table lookup. The solver holds each mode fixed over a stretch of time
-and stops where one changes, so what it integrates is always smooth in t.
+A piecewise-constant term depends on time but on no state: a comparison, a floor or a table
+lookup. The solver holds each fixed between discontinuities and stops where one changes, so what
+it integrates is always smooth in t.
 """
 
 import math
@@ -20,10 +20,10 @@ _JUMPS = COMPARISONS | {"floor", "lookup"}
 
 
 @dataclass(frozen=True)
-class Switches:
-    modes: tuple[Node, ...]
-    next_time: Node  # the first switch after t among those with a formula
-    searched: tuple[Node, ...]  # modes whose switches must be found by search
+class Discontinuities:
+    terms: tuple[Node, ...]
+    next_time: Node  # the first discontinuity after t among those with a formula
+    searched: tuple[Node, ...]  # terms whose jumps must be found by search
 
 
 def _of_time_alone(roots: Sequence[Node]) -> set[Node]:
@@ -31,8 +31,8 @@ def _of_time_alone(roots: Sequence[Node]) -> set[Node]:
     return timed - graph.depending(roots, lambda item: item.op == "state")
 
 
-def expose_bends(roots: Sequence[Node]) -> list[Node]:
-    """Write min, max, abs and bare conditions of time with comparisons, to make modes of them."""
+def expose_kinks(roots: Sequence[Node]) -> list[Node]:
+    """Write min, max, abs and bare conditions of time with comparisons, to make terms of them."""
     timed = _of_time_alone(roots)
 
     def visit(item: Node, args: list[Node]) -> Node:
@@ -46,30 +46,30 @@ def expose_bends(roots: Sequence[Node]) -> list[Node]:
     return [results[root] for root in roots]
 
 
-def find_switches(roots: Sequence[Node]) -> Switches:
+def find_discontinuities(roots: Sequence[Node]) -> Discontinuities:
     timed = _of_time_alone(roots)
-    modes = [item for item in graph.walk(roots) if item in timed and item.op in _JUMPS]
-    levels = [m.args[0] - m.args[1] if m.op in COMPARISONS else m.args[0] for m in modes]
+    terms = [item for item in graph.walk(roots) if item in timed and item.op in _JUMPS]
+    levels = [m.args[0] - m.args[1] if m.op in COMPARISONS else m.args[0] for m in terms]
     slopes = derivative(levels, {TIME: ONE})
     curved = [bend is not ZERO for bend in derivative(slopes, {TIME: ONE})]
     crossings = [
-        _crossing(mode, level, slope)
-        for mode, level, slope, bends in zip(modes, levels, slopes, curved, strict=True)
+        _crossing(term, level, slope)
+        for term, level, slope, bends in zip(terms, levels, slopes, curved, strict=True)
         if slope is not ZERO and not bends
     ]
     ahead = [choose(node("gt", when, TIME), when, _NEVER) for when in dict.fromkeys(crossings)]
-    return Switches(
-        tuple(modes),
+    return Discontinuities(
+        tuple(terms),
         reduce(lambda a, b: choose(node("lt", a, b), a, b), ahead) if ahead else _NEVER,
-        tuple(mode for mode, bends in zip(modes, curved, strict=True) if bends),
+        tuple(term for term, dense in zip(terms, curved, strict=True) if dense),
     )
 
 
-def _crossing(mode: Node, level: Node, slope: Node) -> Node:
-    """When the mode next changes, given that its `level` is a straight line in t for now."""
-    if mode.op == "lookup":
-        knots = mode.value.knots
+def _crossing(term: Node, level: Node, slope: Node) -> Node:
+    """When the term next changes, given that its `level` is a straight line in t for now."""
+    if term.op == "lookup":
+        knots = term.value.knots
         return node("lookup", TIME, value=Steps(knots, (*knots, math.inf)))
-    if mode.op == "floor":
-        return TIME + (mode + node("gt", slope, ZERO) - level) / slope
+    if term.op == "floor":
+        return TIME + (term + node("gt", slope, ZERO) - level) / slope
     return TIME - level / slope

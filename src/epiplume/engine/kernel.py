@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from epiplume.engine.events import Stretches
+from epiplume.engine.events import Intervals
 from epiplume.engine.lowering import System
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
-from epiplume.engine.solvers.stochastic import Jumps
-from epiplume.engine.step_control import Adaptive, Control, Fixed, Step, Watchful
-from epiplume.engine.workspace import UNROLLED, Frame, Status
+from epiplume.engine.solvers.stochastic import StochasticStepper
+from epiplume.engine.step_control import Adaptive, Control, Fixed, Step, StiffnessDetection
+from epiplume.engine.workspace import UNROLLED, Status, Workspace
 from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
 from epiplume.jit.native import Native, compiled_once, host, new_module
 
@@ -53,24 +53,24 @@ def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
     with fn.denormals_flushed():
         for first in fn.range(0, fn.args["members"], fn.lanes):
             block = _Block(fn, system, first)
-            block.solve(_control(block.frame, solver, fixed))
+            block.solve(_control(block.ws, solver, fixed))
             block.write()
-            work = block.frame.work
+            work = block.ws.work
             fn.leave_if(_cancelled(fn))
     return Kernel(Native(module), work)
 
 
-def _control(frame: Frame, name: str, fixed: bool) -> Control:
+def _control(ws: Workspace, name: str, fixed: bool) -> Control:
     solver = SOLVERS[name]
-    stepper = solver.stepper(frame)
-    if isinstance(stepper, Jumps):
+    stepper = solver.stepper(ws)
+    if isinstance(stepper, StochasticStepper):
         return stepper.control(fixed)
     if fixed:
-        return Fixed(frame, stepper)
+        return Fixed(ws, stepper)
     if name == "auto":
         assert isinstance(stepper, RungeKutta)
-        return Watchful(frame, stepper)
-    return Adaptive(frame, stepper, solver.error_order, solver.dense)
+        return StiffnessDetection(ws, stepper)
+    return Adaptive(ws, stepper, solver.error_order, solver.dense)
 
 
 def _cancelled(fn: Function) -> Value:
@@ -81,19 +81,17 @@ def _cancelled(fn: Function) -> Value:
 class _Block:
     def __init__(self, fn: Function, system: System, first: Value) -> None:
         self.fn, self.args, self._first = fn, fn.args, first
-        self.frame = frame = Frame(fn, system)
-        self._lowest = frame.vectors()
+        self.ws = ws = Workspace(fn, system)
+        self._lowest = ws.vectors()
         self._next = fn.variable(0, I64)  # the first output time that some lane has not passed
-        for i in frame.each(system.hoisted):
-            frame.constants[i] = self._row("inputs", i).load(F64, fn.lanes)
-        for i in frame.each():
-            frame.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(
-                F64, fn.lanes
-            )
-        more = (self._row("inputs", system.hoisted + frame.size + k) for k in range(2))
-        self._shift, frame.key = (row.load(F64, fn.lanes) for row in more)
-        frame.t.set(self.args["start"])
-        self._stretches = Stretches(frame)
+        for i in ws.each(system.hoisted):
+            ws.constants[i] = self._row("inputs", i).load(F64, fn.lanes)
+        for i in ws.each():
+            ws.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(F64, fn.lanes)
+        more = (self._row("inputs", system.hoisted + ws.size + k) for k in range(2))
+        self._shift, ws.key = (row.load(F64, fn.lanes) for row in more)
+        ws.t.set(self.args["start"])
+        self._intervals = Intervals(ws)
 
     def _row(self, array: str, row: Value | int) -> Value:
         return self.args[array].at(row * self.args["stride"] + self._first)
@@ -103,78 +101,78 @@ class _Block:
         return result
 
     def _saved(self, output: Value) -> Vectors:
-        return Vectors(self.args["saved"]).part(output * self.frame.size)
+        return Vectors(self.args["saved"]).part(output * self.ws.size)
 
     def solve(self, control: Control) -> None:
-        frame, fn = self.frame, self.fn
+        ws, fn = self.ws, self.fn
         arrived = fn.variable(fn.vector(True, BOOL))
-        if not frame.system.switching:
+        if not ws.system.discontinuous:
             self._begin(control, arrived.get())
         with fn.loop():
-            if frame.system.switching:
+            if ws.system.discontinuous:
                 with fn.when(arrived.get().any()):
                     self._begin(control, arrived.get())
-            frame.running.set(frame.running.get() & (frame.t.get() < self.args["end"]))
-            fn.leave_if(~frame.running.get().any() | _cancelled(fn))
+            ws.running.set(ws.running.get() & (ws.t.get() < self.args["end"]))
+            fn.leave_if(~ws.running.get().any() | _cancelled(fn))
             self._skip_passed_outputs()
             step = control.step(lambda ahead: self._time(self._next.get() + ahead))
             self._save_within(control, step)
             control.stepper.accept(step.h, step.taken)
-            frame.copy(frame.y, frame.y1, step.taken)
-            if not isinstance(control.stepper, Jumps):
-                frame.copy(frame.f, frame.f1, step.taken)
-            frame.t.set(step.end, step.taken)
+            ws.copy(ws.y, ws.y1, step.taken)
+            if not isinstance(control.stepper, StochasticStepper):
+                ws.copy(ws.f, ws.f1, step.taken)
+            ws.t.set(step.end, step.taken)
             self._note_lowest(step.taken)
-            arrived.set(step.taken & frame.running.get() & (step.end >= frame.stretch_end.get()))
+            arrived.set(step.taken & ws.running.get() & (step.end >= ws.interval_end.get()))
 
     def _begin(self, control: Control, lanes: Value) -> None:
-        frame = self.frame
-        self._stretches.begin(lanes, counting=isinstance(control.stepper, Jumps))
-        frame.rates(frame.t.get(), frame.y, frame.f1)
-        frame.copy(frame.f, frame.f1, lanes)
-        going_on = lanes & (frame.t.get() < self.args["end"])
-        frame.stop(going_on & ~frame.all_finite(frame.f), Status.NOT_FINITE)
-        frame.stop(lanes & ~frame.all_finite(frame.y), Status.NOT_FINITE)
+        ws = self.ws
+        self._intervals.begin(lanes, counting=isinstance(control.stepper, StochasticStepper))
+        ws.rates(ws.t.get(), ws.y, ws.f1)
+        ws.copy(ws.f, ws.f1, lanes)
+        going_on = lanes & (ws.t.get() < self.args["end"])
+        ws.stop(going_on & ~ws.all_finite(ws.f), Status.NOT_FINITE)
+        ws.stop(lanes & ~ws.all_finite(ws.y), Status.NOT_FINITE)
         control.stepper.restart(lanes)
         control.restart(lanes)
         self._save_now(lanes)
         self._note_lowest(lanes)
 
     def _note_lowest(self, lanes: Value) -> None:
-        for i in self.frame.each():
-            self._lowest.set(i, self.fn.least(self.frame.y[i], self._lowest[i]), lanes)
+        for i in self.ws.each():
+            self._lowest.set(i, self.fn.least(self.ws.y[i], self._lowest[i]), lanes)
 
     def _skip_passed_outputs(self) -> None:
-        frame, fn = self.frame, self.fn
+        ws, fn = self.ws, self.fn
         with fn.loop():
             time = self._time(self._next.get())
-            fn.leave_if((frame.running.get() & (frame.t.get() < time)).any())
+            fn.leave_if((ws.running.get() & (ws.t.get() < time)).any())
             self._next.set(self._next.get() + 1)
 
     def _save_now(self, lanes: Value) -> None:
         """Output at the time of an event is written again here, so it is after the event."""
-        frame, fn, slack = self.frame, self.fn, self._stretches.slack()
+        ws, fn, slack = self.ws, self.fn, self._intervals.slack()
         for output in fn.range(fn.greatest(self._next.get() - 1, 0), self.args["n_times"]):
-            ahead = fn.greatest(self._time(output), self.args["start"]) - frame.t.get()
+            ahead = fn.greatest(self._time(output), self.args["start"]) - ws.t.get()
             fn.leave_if(~(lanes & (ahead <= slack)).any())
-            frame.copy(self._saved(output), frame.y, lanes & (abs(ahead) <= slack))
+            ws.copy(self._saved(output), ws.y, lanes & (abs(ahead) <= slack))
 
     def _wanted(self) -> Iterable[Index]:
         """The states to interpolate: of a large model, only those that are written out."""
-        if self.frame.size <= UNROLLED:
-            return self.frame.each()
+        if self.ws.size <= UNROLLED:
+            return self.ws.each()
         return (self.args["kept"].at(k).load(I64) for k in self.fn.range(0, self.args["n_kept"]))
 
     def _save_within(self, control: Control, step: Step) -> None:
         """Interpolate to the output times that this step passes."""
-        frame, fn = self.frame, self.fn
+        ws, fn = self.ws, self.fn
         reach = fn.select(step.taken, step.end, float("-inf"))
         with fn.when((reach >= self._time(self._next.get())).any()):
-            bends: list[Vectors] = []
+            dense: list[Vectors] = []
             for i in self._wanted():
-                for k, bend in enumerate(control.stepper.bends(i, step.h)):
-                    bends += [frame.vectors()] if k == len(bends) else []
-                    bends[k][i] = bend
+                for k, term in enumerate(control.stepper.dense(i, step.h)):
+                    dense += [ws.vectors()] if k == len(dense) else []
+                    dense[k][i] = term
             per_step = 1.0 / (step.end - step.t)
             for output in fn.range(self._next.get(), self.args["n_times"]):
                 time = self._time(output)
@@ -184,17 +182,17 @@ class _Block:
                 gone, saved = 1.0 - left, self._saved(output)
                 for i in self._wanted():
                     # From the far end, so that output on a step's end is that step's own value.
-                    slope = frame.y[i] - frame.y1[i]
-                    if bends:
-                        inner = bends[-1][i]
-                        for k in reversed(range(len(bends) - 1)):
-                            inner = bends[k][i] + (left if k % 2 else gone) * inner
+                    slope = ws.y[i] - ws.y1[i]
+                    if dense:
+                        inner = dense[-1][i]
+                        for k in reversed(range(len(dense) - 1)):
+                            inner = dense[k][i] + (left if k % 2 else gone) * inner
                         slope += gone * inner
-                    saved.set(i, frame.y1[i] + left * slope, inside)
+                    saved.set(i, ws.y1[i] + left * slope, inside)
 
     def write(self) -> None:
-        frame, fn, args = self.frame, self.fn, self.args
-        sound = frame.status.get().eq(0.0)
+        ws, fn, args = self.ws, self.fn, self.args
+        solved = ws.status.get().eq(0.0)
         for k in fn.range(0, args["n_sums"]):
             first, end = (args["sums"].at(k + j).load(I64) for j in (0, 1))
             for output in fn.range(0, args["n_times"]):
@@ -202,10 +200,10 @@ class _Block:
                 total = fn.variable(saved[args["kept"].at(first).load(I64)])
                 for j in fn.range(first + 1, end):
                     total.set(total.get() + saved[args["kept"].at(j).load(I64)])
-                value = fn.select(sound, total.get(), float("nan"))
+                value = fn.select(solved, total.get(), float("nan"))
                 self._row("out", k * args["n_times"] + output).store(value)
-        for row, variable in enumerate((frame.status, frame.t, frame.steps)):
+        for row, variable in enumerate((ws.status, ws.t, ws.steps)):
             self._row("report", row).store(variable.get())
-        for i in frame.each():
+        for i in ws.each():
             self._row("report", 3 + i).store(self._lowest[i])
-            self._row("report", 3 + frame.size + i).store(frame.y[i])
+            self._row("report", 3 + ws.size + i).store(ws.y[i])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.engine.discontinuities import Switches, expose_bends, find_switches
+from epiplume.engine.discontinuities import Discontinuities, expose_kinks, find_discontinuities
 from epiplume.expr import graph
 from epiplume.expr.evaluate import OPERATIONS, Formulas
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
@@ -19,13 +19,13 @@ from epiplume.model.statements import Flow
 
 
 @dataclass(frozen=True)
-class Jump:
+class TimedEvent:
     time: Node
     changes: tuple[tuple[int, Node], ...]
 
 
 @dataclass(frozen=True)
-class Transfer:
+class Reaction:
     """A flow: what it adds to each state. `counter` is the state that adds the flow up."""
 
     changes: tuple[tuple[int, float], ...]
@@ -48,21 +48,21 @@ class Transfer:
 
 @dataclass(frozen=True)
 class System:
-    """The modes of `switches` follow the hoisted constants in the array of constants."""
+    """The terms of `discontinuities` follow the hoisted constants in the array of constants."""
 
     rates: tuple[Node, ...]
     hoisted: int
-    transfers: tuple[Transfer, ...]
-    jumps: tuple[Jump, ...]
-    switches: Switches
+    reactions: tuple[Reaction, ...]
+    events: tuple[TimedEvent, ...]
+    discontinuities: Discontinuities
 
     @property
     def size(self) -> int:
         return len(self.rates)
 
     @property
-    def switching(self) -> bool:
-        return bool(self.jumps or self.switches.modes)
+    def discontinuous(self) -> bool:
+        return bool(self.events or self.discontinuities.terms)
 
 
 @dataclass(frozen=True)
@@ -104,19 +104,21 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     constants = _constant_parts(roots)
     slots = {part: constant(i) for i, part in enumerate(constants)}
     hoisted = dict(zip(roots, graph.replace(roots, slots), strict=True))
-    switches = find_switches([hoisted[rate] for rate in rates])
-    held = {mode: constant(len(constants) + i) for i, mode in enumerate(switches.modes)}
+    discontinuities = find_discontinuities([hoisted[rate] for rate in rates])
+    held = {term: constant(len(constants) + i) for i, term in enumerate(discontinuities.terms)}
     rates = graph.replace((hoisted[rate] for rate in rates), held)
 
-    transfers = tuple(
-        _transfer(flow, rate, index) for flow, rate in zip(flows, rates[len(index) :], strict=True)
+    reactions = tuple(
+        _reaction(flow, rate, index) for flow, rate in zip(flows, rates[len(index) :], strict=True)
     )
-    jumps = tuple(
-        Jump(hoisted[plain[when]], tuple((index[w.text], hoisted[plain[x]]) for w, x in e.changes))
+    events = tuple(
+        TimedEvent(
+            hoisted[plain[when]], tuple((index[w.text], hoisted[plain[x]]) for w, x in e.changes)
+        )
         for e in model.events
         for when in e.times
     )
-    system = System(tuple(rates[: len(index)]), len(constants), transfers, jumps, switches)
+    system = System(tuple(rates[: len(index)]), len(constants), reactions, events, discontinuities)
     starts = [model.starts.get(name, ZERO) for name in index]
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))
 
@@ -137,14 +139,14 @@ def _number_states(
     for flow in model.flows:
         if flow.word and flow.word.text in counted:
             terms[counter_of(flow.word.text)] = [(1, flow.rate)]
-    plain = expose_bends(_simplify(resolved, {name: i for i, name in enumerate(terms)}))
+    plain = expose_kinks(_simplify(resolved, {name: i for i, name in enumerate(terms)}))
     return terms, dict(zip(written, plain, strict=True))
 
 
-def _transfer(flow: Flow, rate: Node, index: Mapping[str, int]) -> Transfer:
+def _reaction(flow: Flow, rate: Node, index: Mapping[str, int]) -> Reaction:
     changes = tuple((index[state], amount) for state, amount in flow.changes.items())
     counter = index.get(counter_of(flow.word.text)) if flow.word else None
-    return Transfer(changes, counter, rate)
+    return Reaction(changes, counter, rate)
 
 
 def _simplify(roots: Sequence[Node], index: Mapping[str, int]) -> list[Node]:

@@ -34,14 +34,14 @@ def solve_master(model: Model, names: Sequence[str], times: Array) -> Iterator[t
     chain = _Chain(model, outputs, float(times[-1]))
     formulas = Formulas(model.in_states(map(symbol, names)))
     states = {**model.nominal, **dict(zip(chain.names, chain.states, strict=True))}
-    for t, chances in zip(times, chain.evolve(times), strict=True):
+    for t, p in zip(times, chain.evolve(times), strict=True):
         values = formulas({**states, "t": t})
-        yield chances, np.array([np.broadcast_to(x, len(chances)) for x in values])
+        yield p, np.array([np.broadcast_to(x, len(p)) for x in values])
 
 
 class _Chain:
     def __init__(self, model: Model, outputs: Sequence[Node], end: float) -> None:
-        self._start, self._end, self._grain = model.clock.start, end, model.clock.interval
+        self._start, self._end, self._grain = model.axis.start, end, model.axis.interval
         times = np.linspace(self._start, end, 51)
         settings = choose_settings(
             model, {"solver": "tau-leap", "max_steps": 10**5}, may_be_random=True
@@ -62,20 +62,20 @@ class _Chain:
             numbers[: self._system.hoisted],
             snapped(np.array(numbers[self._system.hoisted :])),
         )
-        self._rates = self._formulas([possible_rate(flow) for flow in self._system.transfers])
+        self._rates = self._formulas([possible_rate(flow) for flow in self._system.reactions])
         self._forced = lowered.forced
-        self._moves = np.zeros((len(self._system.transfers), len(self.names)))
-        for move, flow in zip(self._moves, self._system.transfers, strict=True):
+        self._moves = np.zeros((len(self._system.reactions), len(self.names)))
+        for move, flow in zip(self._moves, self._system.reactions, strict=True):
             move[[i for i, _ in flow.effects]] = [amount for _, amount in flow.effects]
-        self._stops = self._switch_times()
+        self._stops = self._discontinuities()
         self.states = self._explore(scouts.values[..., scouts.ok])
 
     def _formulas(self, roots: Sequence[Node]) -> Formulas:
         def rule(item: Node) -> Node:
             return symbol(f"{item.op}{item.value}") if item.op in ("state", "constant") else item
 
-        modes = enumerate(self._system.switches.modes, self._system.hoisted)
-        thawed = graph.replace(roots, {graph.node("constant", value=i): mode for i, mode in modes})
+        terms = enumerate(self._system.discontinuities.terms, self._system.hoisted)
+        thawed = graph.replace(roots, {graph.node("constant", value=i): term for i, term in terms})
         return Formulas(graph.rewrite(thawed, rule))
 
     def _at(self, formulas: Formulas, t: float, states: Array) -> Array:
@@ -86,10 +86,12 @@ class _Chain:
             row[:] = value
         return out
 
-    def _switch_times(self) -> list[float]:
-        switches, nowhere = self._system.switches, self._first[:, None]
-        self._forced |= bool(switches.searched)
-        ahead = self._formulas([switches.next_time, *(jump.time for jump in self._system.jumps)])
+    def _discontinuities(self) -> list[float]:
+        discontinuities, nowhere = self._system.discontinuities, self._first[:, None]
+        self._forced |= bool(discontinuities.searched)
+        ahead = self._formulas(
+            [discontinuities.next_time, *(event.time for event in self._system.events)]
+        )
         stops = [self._start]
         while stops[-1] < self._end:
             if len(stops) > 10_000:
@@ -101,13 +103,13 @@ class _Chain:
             stops.append(float(found[found > after].min(initial=self._end)))
         return stops
 
-    def _jumped(self, index: int, states: Array) -> tuple[float, Array]:
+    def _after_event(self, index: int, states: Array) -> tuple[float, Array]:
         """An event's time, and where it takes each state."""
-        jump = self._system.jumps[index]
-        when = float(self._at(self._formulas([jump.time]), self._start, states[:, :1])[0, 0])
+        event = self._system.events[index]
+        when = float(self._at(self._formulas([event.time]), self._start, states[:, :1])[0, 0])
         moved = states.copy()
-        moved[[i for i, _ in jump.changes]] = self._at(
-            self._formulas([x for _, x in jump.changes]), when, states
+        moved[[i for i, _ in event.changes]] = self._at(
+            self._formulas([x for _, x in event.changes]), when, states
         )
         return when, snapped(moved)
 
@@ -138,7 +140,7 @@ class _Chain:
             reached = [
                 front[:, on] + move[:, None] for on, move in zip(live, self._moves, strict=True)
             ]
-            reached += [self._jumped(k, front)[1] for k in range(len(self._system.jumps))]
+            reached += [self._after_event(k, front)[1] for k in range(len(self._system.events))]
             fresh = set(self._codes(np.hstack([front, *reached])).tolist()) - seen - {-1}
             seen |= fresh
             if len(seen) > MAX_STATES:
@@ -167,22 +169,22 @@ class _Chain:
 
     def evolve(self, times: Array) -> Iterator[Array]:
         self._arrivals = [self._to(self.states + move[:, None]) for move in self._moves]
-        events = [self._jumped(k, self.states) for k in range(len(self._system.jumps))]
-        chances = (self._known == self._codes(self._first[:, None])[0]) * 1.0
+        events = [self._after_event(k, self.states) for k in range(len(self._system.events))]
+        p = (self._known == self._codes(self._first[:, None])[0]) * 1.0
         t, wanted = self._start, set(times.tolist())
         for stop in sorted({*self._stops, *wanted}):
-            chances = self._advance(chances, t, stop) if stop > t else chances
+            p = self._advance(p, t, stop) if stop > t else p
             for when, moved in events:
                 if (t < when <= stop) or when == stop == self._start:
-                    if chances[(moved % 1 != 0).any(axis=0)].any():
+                    if p[(moved % 1 != 0).any(axis=0)].any():
                         raise InputError(
                             "an event gives a state that is no whole number: use round"
                         )
-                    chances = self._to(moved) @ chances
+                    p = self._to(moved) @ p
             t = stop
             report_progress("solving", t - self._start, self._end - self._start)
             if stop in wanted:
-                yield np.maximum(chances, 0)
+                yield np.maximum(p, 0)
 
     def _rates_at(self, t: float) -> Array:
         rates = self._at(self._rates, t, self.states)
@@ -190,7 +192,7 @@ class _Chain:
             raise ComputationError("a rate is negative or no number in a state that can be reached")
         return np.maximum(rates, 0)
 
-    def _advance(self, chances: Array, start: float, end: float) -> Array:
+    def _advance(self, p: Array, start: float, end: float) -> Array:
         rates = self._rates_at((start + end) / 2)
         fastest = float(rates.sum(axis=0).max())
         if (
@@ -201,26 +203,26 @@ class _Chain:
                 f"the master equation is past the limit of work: too fast, too large. {_INSTEAD}"
             )
         if self._forced:
-            return self._integrate(chances, start, end)
+            return self._integrate(p, start, end)
         if not fastest:
-            return chances
+            return p
         # Uniformisation: a Poisson number of steps of a chain, in which nothing is subtracted.
         step = sparse.diags_array(1 - rates.sum(axis=0) / fastest)
         step = sum(
             (x * (r / fastest) for x, r in zip(self._arrivals, rates, strict=True)), start=step
         ).tocsr()
-        mean, total = fastest * (end - start), np.zeros_like(chances)
+        mean, total = fastest * (end - start), np.zeros_like(p)
         counts = np.arange(math.ceil(mean + 7.5 * math.sqrt(mean) + 12))
         weights = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
         for k, weight in enumerate(weights / weights.sum()):
             if weight > 1e-17:
-                total += weight * chances
-            chances = step @ chances
+                total += weight * p
+            p = step @ p
             if k % 8 == 0:
-                chances[chances < 1e-100] = 0  # denormals are slow
+                p[p < 1e-100] = 0  # denormals are slow
         return total
 
-    def _integrate(self, chances: Array, start: float, end: float) -> Array:
+    def _integrate(self, p: Array, start: float, end: float) -> Array:
         inside = 1e-11 * (end - start)
 
         def change(t: float, p: Array) -> Any:
@@ -232,7 +234,7 @@ class _Chain:
         found = solve_ivp(
             change,
             (start, end),
-            chances,
+            p,
             t_eval=[end],
             rtol=1e-8,
             atol=1e-13,

@@ -41,7 +41,7 @@ class Outputs:
             counter = counter_of(item.args[0].value)
             if item.op == "cumulative":
                 return symbol(counter)
-            window = item.value or model.clock.interval
+            window = item.value or model.axis.interval
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 

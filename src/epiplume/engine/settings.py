@@ -15,7 +15,7 @@ from epiplume.engine.solvers import tableaus
 from epiplume.engine.solvers.explicit import Central, RungeKutta, Stepper
 from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.solvers.stochastic import Gillespie, TauLeap
-from epiplume.engine.workspace import ROUNDING, Frame
+from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
 from epiplume.model.model import Model, start_of
 from epiplume.parallel.dask import Cluster, connect
@@ -27,7 +27,7 @@ FINEST_RTOL = 1e-14
 
 @dataclass(frozen=True)
 class Solver:
-    stepper: Callable[[Frame], Stepper]
+    stepper: Callable[[Workspace], Stepper]
     order: int
     error_order: int = 0  # 0 if it has no error estimate, and so takes fixed steps
     dense: bool = False
@@ -127,7 +127,7 @@ def choose_settings(
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
     if not chosen.error_order and not chosen.random:
-        step = step or model.clock.interval
+        step = step or model.axis.interval
     if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
         raise InputError(
             f"--rtol and --atol have no effect on {solver}{' with fixed steps' * bool(step)}. "

@@ -91,17 +91,17 @@ class Simulator:
         return Simulator(self.model, self.times, self.keep, settings, self.end)
 
     def _scalars(self, end: float) -> dict[str, float]:
-        settings, clock = self.settings, self.model.clock
-        span = end - clock.start
+        settings, axis = self.settings, self.model.axis
+        span = end - axis.start
         if settings.step and span / settings.step > MAX_FIXED_STEPS:
             raise InputError(
                 f"a step of {settings.step:g} takes more than the limit of {MAX_FIXED_STEPS:,} "
                 "steps. Use a larger --step, or an adaptive solver."
             )
         # A rate that follows t may do anything between two steps that both find it quiet.
-        grain = max(clock.interval, span / 1e5)
+        grain = max(axis.interval, span / 1e5)
         return {
-            "start": clock.start,
+            "start": axis.start,
             "end": end,
             "step": settings.step or 0.0,
             "grain": grain,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from epiplume.engine.solvers.explicit import RungeKutta, Stepper
-from epiplume.engine.workspace import Frame, Status
+from epiplume.engine.workspace import Status, Workspace
 from epiplume.jit import vmath
 from epiplume.jit.ir import F64, I64, Value
 
@@ -32,12 +32,12 @@ class Step:
 
 
 class Control(ABC):
-    def __init__(self, frame: Frame, stepper: Stepper) -> None:
-        self.frame, self.fn, self.stepper = frame, frame.fn, stepper
+    def __init__(self, ws: Workspace, stepper: Stepper) -> None:
+        self.ws, self.fn, self.stepper = ws, ws.fn, stepper
 
     @abstractmethod
     def restart(self, lanes: Value) -> None:
-        """These lanes start a stretch."""
+        """These lanes start an interval."""
 
     @abstractmethod
     def step(self, outputs: Upcoming) -> Step:
@@ -45,82 +45,82 @@ class Control(ABC):
 
 
 class Fixed(Control):
-    """Steps of one length from the start of each stretch. Its last step may be shorter."""
+    """Steps of one length from the start of each interval. Its last step may be shorter."""
 
-    def __init__(self, frame: Frame, stepper: Stepper) -> None:
-        super().__init__(frame, stepper)
+    def __init__(self, ws: Workspace, stepper: Stepper) -> None:
+        super().__init__(ws, stepper)
         self._origin = self.fn.variable(self.fn.vector(0.0))
         self._count = self.fn.variable(self.fn.vector(0.0))
 
     def restart(self, lanes: Value) -> None:
-        self._origin.set(self.frame.t.get(), lanes)
+        self._origin.set(self.ws.t.get(), lanes)
         self._count.set(0.0, lanes)
 
     def _time(self, ahead: Value | float = 0.0) -> Value:
         # Counted, not added up, so that rounding does not build up.
         steps = self._count.get() + ahead
-        return self.fn.math("fma", steps, self.frame.args["step"], self._origin.get())
+        return self.fn.math("fma", steps, self.ws.args["step"], self._origin.get())
 
     def _burst(self, outputs: Upcoming) -> Value:
         """How many steps all lanes can take before an output or a switch needs attention."""
-        frame, fn, step = self.frame, self.fn, self.frame.args["step"]
-        clear = fn.least(frame.stretch_end.get() - step * 0.5, outputs(0)) - frame.t.get()
+        ws, fn, step = self.ws, self.fn, self.ws.args["step"]
+        clear = fn.least(ws.interval_end.get() - step * 0.5, outputs(0)) - ws.t.get()
         # A lane that has failed has nothing to lose. One that has finished does.
-        idle = fn.select(frame.status.get().eq(0.0), 0.0, float("inf"))
-        room = fn.select(frame.running.get(), clear / step + 0.5, idle).reduce("fmin")
-        return fn.greatest(fn.least(room - 0.6, frame.args["burst"]), 1.0).to(I64)
+        idle = fn.select(ws.status.get().eq(0.0), 0.0, float("inf"))
+        room = fn.select(ws.running.get(), clear / step + 0.5, idle).reduce("fmin")
+        return fn.greatest(fn.least(room - 0.6, ws.args["burst"]), 1.0).to(I64)
 
     def step(self, outputs: Upcoming) -> Step:
-        frame, fn, step = self.frame, self.fn, self.frame.args["step"]
-        limit, burst = frame.stretch_end.get(), self._burst(outputs)
+        ws, fn, step = self.ws, self.fn, self.ws.args["step"]
+        limit, burst = ws.interval_end.get(), self._burst(outputs)
         last = self._time(1.0) > limit - step * 1e-9
-        h = fn.select(last, limit - frame.t.get(), step)
+        h = fn.select(last, limit - ws.t.get(), step)
         # One copy of the step serves bursts and single steps, so both round alike.
         done = fn.variable(1, I64)
         with fn.loop():
             self.stepper.attempt(self._time((done.get() - 1).to(F64)), h)
             fn.leave_if(done.get() >= burst)
             self.stepper.accept(h, None)
-            frame.copy(frame.y, frame.y1)
-            frame.copy(frame.f, frame.f1)
+            ws.copy(ws.y, ws.y1)
+            ws.copy(ws.f, ws.f1)
             done.set(done.get() + 1)
         self._count.set(self._count.get() + burst.to(F64))
-        frame.steps.set(frame.steps.get() + burst.to(F64), frame.running.get())
-        frame.stop(~frame.all_finite(frame.y1), Status.NOT_FINITE)
+        ws.steps.set(ws.steps.get() + burst.to(F64), ws.running.get())
+        ws.stop(~ws.all_finite(ws.y1), Status.NOT_FINITE)
         end = fn.select(last, limit, self._time())
-        return Step(self._time(-1.0), h, end, frame.running.get())
+        return Step(self._time(-1.0), h, end, ws.running.get())
 
 
 class Adaptive(Control):
     """Proportional-integral control of the root mean square of the scaled error."""
 
-    def __init__(self, frame: Frame, stepper: Stepper, order: int, dense: bool) -> None:
+    def __init__(self, ws: Workspace, stepper: Stepper, order: int, dense: bool) -> None:
         """Without `dense` output, steps end on the output times."""
-        super().__init__(frame, stepper)
+        super().__init__(ws, stepper)
         self._order, self._dense = order, dense
         self._h, self._last_error = (self.fn.variable(self.fn.vector(0.0)) for _ in range(2))
 
     def restart(self, lanes: Value) -> None:
-        frame, fn, args = self.frame, self.fn, self.frame.args
+        ws, fn, args = self.ws, self.fn, self.ws.args
         speed = fn.variable(fn.vector(0.0))  # of the fastest state, as a share of its size
-        for i in frame.each():
-            size = abs(frame.y[i])
-            relative = fn.select(size > args["atol"], abs(frame.f[i]) / size, 0.0)
+        for i in ws.each():
+            size = abs(ws.y[i])
+            relative = fn.select(size > args["atol"], abs(ws.f[i]) / size, 0.0)
             speed.set(fn.greatest(relative, speed.get()))
         reach = vmath.rough_exp2(vmath.rough_log2(args["rtol"]) * (1 / self._order))
         span = args["end"] - args["start"]
-        h = fn.greatest(fn.least(reach / speed.get(), span * 0.01), abs(frame.t.get()) * 1e-12)
+        h = fn.greatest(fn.least(reach / speed.get(), span * 0.01), abs(ws.t.get()) * 1e-12)
         self._h.set(h, lanes)
         self._last_error.set(-2.0, lanes)
 
     def step(self, outputs: Upcoming) -> Step:
-        frame, fn, t = self.frame, self.fn, self.frame.t.get()
+        ws, fn, t = self.ws, self.fn, self.ws.t.get()
         horizon = outputs(LOOKAHEAD if self._dense else 0)
-        active = frame.running.get() & (t < horizon)
-        limit = frame.stretch_end.get()
+        active = ws.running.get() & (t < horizon)
+        limit = ws.interval_end.get()
         if not self._dense:
             limit = fn.least(limit, horizon)
-        wanted = fn.least(self._h.get(), frame.args["max_step"])
+        wanted = fn.least(self._h.get(), ws.args["max_step"])
         last = t + wanted * 1.01 >= limit
         end = fn.select(last, limit, t + wanted)
         h = end - t
@@ -132,21 +132,21 @@ class Adaptive(Control):
         # A step cut short by a limit says nothing against the longer one.
         proposal = fn.select(taken & last, fn.greatest(proposal, wanted), proposal)
         self._h.set(proposal, active)
-        frame.steps.set(frame.steps.get() + 1.0, active)
+        ws.steps.set(ws.steps.get() + 1.0, active)
         stuck = active & (proposal < fn.greatest(abs(t) * 2e-15, 1e-100))
-        frame.stop(stuck, fn.select(error.finite(), Status.STEP_TOO_SMALL, Status.NOT_FINITE))
-        frame.stop(frame.steps.get() > frame.args["max_steps"], Status.TOO_MANY_STEPS)
-        return Step(t, h, end, taken & frame.running.get())
+        ws.stop(stuck, fn.select(error.finite(), Status.STEP_TOO_SMALL, Status.NOT_FINITE))
+        ws.stop(ws.steps.get() > ws.args["max_steps"], Status.TOO_MANY_STEPS)
+        return Step(t, h, end, taken & ws.running.get())
 
     def _error(self, h: Value) -> Value:
         """The mean square, which is NaN if the new point is not finite."""
-        frame, fn, args = self.frame, self.fn, self.frame.args
+        ws, fn, args = self.ws, self.fn, self.ws.args
         squares = fn.variable(fn.vector(0.0))
-        for i in frame.each():
-            scale = fn.greatest(abs(frame.y[i]), abs(frame.y1[i])) * args["rtol"] + args["atol"]
+        for i in ws.each():
+            scale = fn.greatest(abs(ws.y[i]), abs(ws.y1[i])) * args["rtol"] + args["atol"]
             ratio = self.stepper.error(i, h) / scale
             squares.set(squares.get() + ratio * ratio + scale * 0.0)
-        result: Value = squares.get() * (1 / frame.size)
+        result: Value = squares.get() * (1 / ws.size)
         return result
 
     def _growth(self, error: Value, taken: Value) -> Value:
@@ -159,20 +159,20 @@ class Adaptive(Control):
         return vmath.rough_exp2(fn.least(fn.greatest(exponent, -2.3), 3.3))
 
 
-class Watchful(Adaptive):
+class StiffnessDetection(Adaptive):
     """Also gives up on lanes whose steps are held short by stability, not by accuracy."""
 
-    def __init__(self, frame: Frame, stepper: RungeKutta) -> None:
-        super().__init__(frame, stepper, stepper.tableau.error_order, dense=True)
+    def __init__(self, ws: Workspace, stepper: RungeKutta) -> None:
+        super().__init__(ws, stepper, stepper.tableau.error_order, dense=True)
         self._stiffness = stepper.stiffness
         self._signs = self.fn.variable(self.fn.vector(0.0))
 
     def step(self, outputs: Upcoming) -> Step:
-        step, frame, fn = super().step(outputs), self.frame, self.fn
-        costly = frame.args["end"] - step.end > step.h * frame.args["stiff_steps"]
-        watched = step.taken & costly & (step.h < frame.args["max_step"] * 0.5)
+        step, ws, fn = super().step(outputs), self.ws, self.fn
+        costly = ws.args["end"] - step.end > step.h * ws.args["stiff_steps"]
+        watched = step.taken & costly & (step.h < ws.args["max_step"] * 0.5)
         with fn.when(watched.any()):
-            sign = fn.select(self._stiffness(step.h) > frame.args["stiff_above"], 1.0, -1.0)
+            sign = fn.select(self._stiffness(step.h) > ws.args["stiff_above"], 1.0, -1.0)
             self._signs.set(fn.greatest(self._signs.get() + sign, 0.0), watched)
-            frame.stop(self._signs.get() >= 15.0, Status.STIFF)
+            ws.stop(self._signs.get() >= 15.0, Status.STIFF)
         return step

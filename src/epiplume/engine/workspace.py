@@ -25,17 +25,19 @@ class Status(IntEnum):
     NOT_WHOLE = 7
 
 
-class Frame:
+class Workspace:
     """`y` and its rate `f` are the current point; a step proposes `y1` and `f1`."""
 
     def __init__(self, fn: Function, system: System) -> None:
         self.fn, self.system, self.size, self.args = fn, system, system.size, fn.args
         self.work = 0  # vectors used of the caller's workspace
-        self.spare = system.hoisted + len(system.switches.modes)  # a constant for a solver's use
+        self.spare = system.hoisted + len(
+            system.discontinuities.terms
+        )  # a constant for a solver's use
         self.constants = self.vectors(self.spare + 1)
         self.key = fn.vector(0.0)  # of each member's random stream
         self.y, self.f, self.y1, self.f1 = (self.vectors() for _ in range(4))
-        self.t, self.stretch_end, self.status, self.steps = (
+        self.t, self.interval_end, self.status, self.steps = (
             fn.variable(fn.vector(0.0)) for _ in range(4)
         )
         self.running = fn.variable(fn.vector(True, BOOL))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.summary import Summary
 from epiplume.errors import listing
 from epiplume.messages import note, warn
@@ -71,10 +71,10 @@ def exact_forecast(
     if held := [*model.uncertain, *model.fuzzy]:
         warn(f"held at the nominal value: {listing(held)}. --solver gillespie varies inputs too.")
     rows, lost, size = [], [], 0
-    for chances, values in solve_master(model, names, times):
-        lost.append(max(0.0, 1 - chances.sum()))
-        rows.append([_describe(x, chances / chances.sum(), levels) for x in values])
-        size = len(chances)
+    for p, values in solve_master(model, names, times):
+        lost.append(max(0.0, 1 - p.sum()))
+        rows.append([_describe(x, p / p.sum(), levels) for x in values])
+        size = len(p)
     if lost[-1] > 1e-10:
         text = f"the states are cut off, and a probability of {lost[-1]:.1e} is lost beyond them"
         (warn if lost[-1] > 1e-4 else note)(text)
@@ -86,13 +86,13 @@ def exact_forecast(
         quantiles=levels,
         lost=np.array(lost),
         _size=size,
-        _summary=Summary(mean, sd, 0 * sd, np.array(quantiles), None, None, Incidents()),
+        _summary=Summary(mean, sd, 0 * sd, np.array(quantiles), None, None, Failures()),
     )
 
 
-def _describe(x: Array, chances: Array, levels: Sequence[float]) -> list[float]:
-    possible = chances > 1e-18
-    x, chances = x[possible], chances[possible]
-    mean = float(x @ chances)
-    quantiles = np.quantile(x, levels, weights=chances, method="inverted_cdf")
-    return [mean, float(np.sqrt((x - mean) ** 2 @ chances)), *quantiles]
+def _describe(x: Array, p: Array, levels: Sequence[float]) -> list[float]:
+    possible = p > 1e-18
+    x, p = x[possible], p[possible]
+    mean = float(x @ p)
+    quantiles = np.quantile(x, levels, weights=p, method="inverted_cdf")
+    return [mean, float(np.sqrt((x - mean) ** 2 @ p)), *quantiles]

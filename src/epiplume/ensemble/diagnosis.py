@@ -20,7 +20,7 @@ from epiplume.model.source import Line
 
 
 def explain_failure(simulator: Simulator, member: Draws) -> str:
-    """A clause with the cause, and a sentence with the mend."""
+    """A clause with the cause, and a sentence with the hint."""
     model, settings = simulator.model, simulator.settings
     run = simulator.run(member, careful=True)
     status = Status(int(run.status[0]))
@@ -33,10 +33,10 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
     largest = max(model.states, key=lambda state: abs(states[state]))
     start = max(1.0, *(abs(inputs[start_of(state)]) for state in model.states))
     if status != Status.TOO_MANY_STEPS and abs(states[largest]) > 1e8 * start:
-        mend = "Check the model's rates for it."
+        hint = "Check the model's rates for it."
         if settings.step:
-            mend = "If the model does not, the step is too long: try the default solver."
-        return f"`{largest}` grows without bound (it reaches {states[largest]:.3g}). {mend}"
+            hint = "If the model does not, the step is too long: try the default solver."
+        return f"`{largest}` grows without bound (it reaches {states[largest]:.3g}). {hint}"
     if status == Status.TOO_MANY_STEPS and settings.random:
         return (
             f"the run needs more than {run.steps[0]:,.0f} events or leaps. For large numbers use "
@@ -68,7 +68,7 @@ def _first_fault(model: Model, values: Mapping[str, float], step: float | None) 
     """Look here, and then further and further along the last direction of the solution."""
     written = _written(model)
     rates = Formulas(model.in_states([model.rate(state) for state in model.states]))(values)
-    scale = step or max(abs(values["t"]), model.clock.interval)
+    scale = step or max(abs(values["t"]), model.axis.interval)
     for h in (0.0, *(scale * 10.0**k for k in range(-15, 1))):
         moved = {s: values[s] + h * rate for s, rate in zip(model.states, rates, strict=True) if h}
         there = {**values, **moved, "t": values["t"] + h}
@@ -115,11 +115,11 @@ def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, A
 
 
 def warn_of_gaps(model: Model, names: Sequence[str], times: Array, values: Array) -> None:
-    """A definition can be 0/0 or log(0) while the states are sound."""
+    """A definition can be 0/0 or log(0) while the states are finite."""
     gaps = [(name, row) for name, row in zip(names, ~np.isfinite(values), strict=True) if row.any()]
     for name, row in gaps[:3]:
         where = f" ({model.definitions[name].line.quote()})" if name in model.definitions else ""
         warn(
             f"`{name}` is not a finite number at {row.sum():,} of {len(times):,} times, "
-            f"first at {model.clock.phrase(times[row.argmax()])}{where}"
+            f"first at {model.axis.phrase(times[row.argmax()])}{where}"
         )

@@ -22,7 +22,7 @@ _EXAMPLES = 64
 
 
 @dataclass
-class Incidents:
+class Failures:
     """Counts, ranges and a few examples, gathered chunk by chunk."""
 
     members: int = 0
@@ -31,13 +31,13 @@ class Incidents:
     failed: Counter[int] = field(default_factory=Counter)  # by status
     failed_weight: float = 0.0
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of the failed; "t" too
-    failures: list[Draws] = field(default_factory=list)
+    examples: list[Draws] = field(default_factory=list)
     starts_negative: Counter[str] = field(default_factory=Counter)
     goes_negative: Counter[str] = field(default_factory=Counter)
     negatives: list[Draws] = field(default_factory=list)
 
     @classmethod
-    def of(cls, simulator: Simulator, draws: Draws, run: Trajectories) -> Incidents:
+    def of(cls, simulator: Simulator, draws: Draws, run: Trajectories) -> Failures:
         weights = np.ones(len(draws)) if draws.weights is None else draws.weights
         found = cls(len(draws), float(weights.sum()), int(run.stiff.sum()))
         if len(bad := np.flatnonzero(~run.ok)):
@@ -48,7 +48,7 @@ class Incidents:
             found.failed_weight = float(weights[bad].sum())
             spans = {**lost.columns, "t": reached}
             found.ranges = {name: (float(x.min()), float(x.max())) for name, x in spans.items()}
-            found.failures.append(lost.take(slice(_EXAMPLES)))
+            found.examples.append(lost.take(slice(_EXAMPLES)))
         found._note_negatives(simulator, draws, run)
         return found
 
@@ -66,7 +66,7 @@ class Incidents:
                 later += np.flatnonzero(row & ~at_start)[:8].tolist()
         self.negatives.append(draws.take(later[:_EXAMPLES]))
 
-    def add(self, other: Incidents) -> None:
+    def add(self, other: Failures) -> None:
         self.members += other.members
         self.weight += other.weight
         self.stiff += other.stiff
@@ -77,7 +77,7 @@ class Incidents:
         for name, (low, high) in other.ranges.items():
             known = self.ranges.get(name, (low, high))
             self.ranges[name] = (min(low, known[0]), max(high, known[1]))
-        for mine, theirs in (self.failures, other.failures), (self.negatives, other.negatives):
+        for mine, theirs in (self.examples, other.examples), (self.negatives, other.negatives):
             mine += theirs if sum(map(len, mine)) < 4 * _EXAMPLES else []
 
     def report(
@@ -104,9 +104,9 @@ class Incidents:
 
     def _report_failures(self, simulator: Simulator, typical: Draws, tolerated: float) -> None:
         model, count = simulator.model, self.failed.total()
-        examples = join(self.failures)
+        examples = join(self.examples)
         cause = explain_failure(simulator, examples.take(slice(1)))
-        first, last = (model.clock.phrase(t) for t in self.ranges["t"])
+        first, last = (model.axis.phrase(t) for t in self.ranges["t"])
         when = f"at {first}" if first == last else f"between {first} and {last}"
         if self.ranges.get(WHICH, (0, 0))[0]:
             when += " under a scenario"
@@ -133,20 +133,20 @@ class Incidents:
         model, settings = simulator.model, simulator.settings
         states = [state for state, _ in (+self.goes_negative).most_common(3)]
         count = min(2001, MAX_VALUES // simulator.lowered.system.size)
-        times = np.linspace(model.clock.start, simulator.end, count)
+        times = np.linspace(model.axis.start, simulator.end, count)
         paths = Simulator(model, times, states, settings).run(join(self.negatives)).values
         for state, rows in zip(states, paths, strict=True):
             t = _first_crossing(times, rows, _floor(simulator))
-            when = "briefly" if t is None else f"at {model.clock.phrase(t)}"
+            when = "briefly" if t is None else f"at {model.axis.phrase(t)}"
             if self.members > 1:
                 share = percent(self.goes_negative[state] / self.members)
                 when = f"in {share} of members, for example {when}"
-            mend = "Check that what leaves it stops when it is empty"
+            hint = "Check that what leaves it stops when it is empty"
             if settings.step:
-                mend += ", or try a smaller --step" + (
+                hint += ", or try a smaller --step" + (
                     "" if model.equations else " or --solver nsfd"
                 )
-            warn(f"`{state}` goes negative {when}. Nothing is clipped. {mend}.")
+            warn(f"`{state}` goes negative {when}. Nothing is clipped. {hint}.")
         if len(+self.goes_negative) > len(states):
             warn(f"also negative: {listing(x for x in +self.goes_negative if x not in states)}")
 
@@ -154,8 +154,8 @@ class Incidents:
 def starts_below_zero(model: Model, state: str, share: float, drawn: bool = True) -> str:
     where = model.inputs[start_of(state)].line
     how_often = f" in {percent(share)} of draws" if drawn else ""
-    mend = f" Narrow the distributions, or add `require {state} >= 0`." if drawn else ""
-    return f"`{state}` starts below zero{how_often} ({where}).{mend}"
+    hint = f" Narrow the distributions, or add `require {state} >= 0`." if drawn else ""
+    return f"`{state}` starts below zero{how_often} ({where}).{hint}"
 
 
 def compartments(model: Model) -> set[str]:

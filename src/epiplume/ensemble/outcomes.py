@@ -13,7 +13,7 @@ from epiplume.arrays import Array
 from epiplume.engine.outputs import SHIFT
 from epiplume.engine.settings import Settings
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.failures import Failures
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
@@ -29,7 +29,7 @@ _LOOKS = 4
 _MAX_BYTES = 2 * 10**9
 
 
-class Readings:
+class OutcomeReader:
     """`labels` has a (time, name) for each row of values; an outcome's time is NaN."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Readings:
         self.labels = [(t, x) for x in variables for t in times.tolist()] + [
             (np.nan, x) for x in outcomes
         ]
-        end = max(float(times.max()), model.clock.stop if outcomes else -np.inf)
+        end = max(float(times.max()), model.axis.stop if outcomes else -np.inf)
         self.simulator = Simulator(model, times, variables, settings, end)
         self._searches: list[_Search] = []
 
@@ -61,19 +61,19 @@ class Readings:
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = list(dict.fromkeys(name for _, name in self.labels))
-        return Readings, (self.model, names, self.simulator.times, self.simulator.settings)
+        return OutcomeReader, (self.model, names, self.simulator.times, self.simulator.settings)
 
-    def read(self, draws: Draws) -> tuple[Array, Any, Incidents]:
-        """[row, member], which members are sound, and what went wrong."""
+    def read(self, draws: Draws) -> tuple[Array, Any, Failures]:
+        """[row, member], which members are solved, and what went wrong."""
         run = self.simulator.run(draws)
         rows, columns = list(run.values.reshape(-1, len(draws))), dict(draws.columns)
         for search in self._searches:  # inner ones come first
             columns[search.name] = search(columns, len(draws))
         rows += self._formulas({**columns, **self.model.values(draws.columns)})
         values = np.array([np.broadcast_to(row, len(draws)) for row in rows])
-        return values, run.ok, Incidents.of(self.simulator, draws, run)
+        return values, run.ok, Failures.of(self.simulator, draws, run)
 
-    def read_all(self, draws: Draws) -> tuple[Array, Any, Incidents]:
+    def read_all(self, draws: Draws) -> tuple[Array, Any, Failures]:
         if 8 * len(self.labels) * len(draws) > _MAX_BYTES:
             raise InputError("members by values is past the limit of 250 million. Ask for fewer.")
         settings = self.simulator.settings
@@ -82,24 +82,24 @@ class Readings:
         parts = map_on_workers(
             self.read, (draws.take(slice(i, i + size)) for i in starts), settings
         )
-        values, sound, incidents = (
+        values, solved, failures = (
             np.empty((len(self.labels), len(draws))),
             np.empty(len(draws), bool),
-            Incidents(),
+            Failures(),
         )
         for i, (part, ok, found) in zip(starts, parts, strict=True):
-            values[:, i : i + size], sound[i : i + size] = part, ok
-            incidents.add(found)
+            values[:, i : i + size], solved[i : i + size] = part, ok
+            failures.add(found)
             report_progress("solving", i + size, len(draws))
-        return values, sound, incidents
+        return values, solved, failures
 
 
 class _Search:
     def __init__(self, model: Model, item: Node, name: str, settings: Settings) -> None:
         self.name, self._op, self._model = name, item.op, model
-        self._start, self._end = start, end = model.clock.start, model.clock.stop
+        self._start, self._end = start, end = model.axis.start, model.axis.stop
         self._when = Formulas(model.resolve(item.args[1:]) or [graph.number(end)])
-        intervals = int(np.clip(np.ceil((end - start) / model.clock.interval), *_GRID))
+        intervals = int(np.clip(np.ceil((end - start) / model.axis.interval), *_GRID))
         intervals = _GRID[1] if settings.random else intervals  # a ragged path has many peaks
         grids = [np.linspace(0, end - start, intervals + 1)]
         for _ in range(_LOOKS):

@@ -11,8 +11,8 @@ from epiplume.ensemble.members import Piece
 from epiplume.errors import InputError
 from epiplume.expr.graph import ZERO, Node, node, symbol
 from epiplume.messages import warn
-from epiplume.model.distributions import Law
-from epiplume.model.draws import Draws, noise_of
+from epiplume.model.distributions import Distribution
+from epiplume.model.draws import Draws, sd_column
 from epiplume.model.model import Model
 from epiplume.model.noise import NOISES
 from epiplume.model.sampling import stream
@@ -21,15 +21,15 @@ from epiplume.options.choices import Names, choose_variables
 if TYPE_CHECKING:
     from epiplume.data.series import Series
 
-NEW = " (new observation)"
+PREDICTIVE = " (new observation)"
 
 
 def expected(model: Model, name: str) -> Node:
     """The curve that an observed quantity scatters about: its mean, or for logs its median."""
     observation = model.observations[name]
-    if observation.law is None:
+    if observation.distribution is None:
         return observation.value or ZERO
-    arguments = observation.law.arguments
+    arguments = observation.distribution.arguments
     if "meanlog" in arguments:
         return node("exp", arguments["meanlog"])
     return arguments["mean"] if "mean" in arguments else arguments["n"] * arguments["p"]
@@ -40,7 +40,9 @@ def curve_of(model: Model, name: str) -> Node:
     return symbol(name) if own else expected(model, name)
 
 
-def draw_noise(family: str, arguments: Mapping[str, Array], rng: np.random.Generator) -> Array:
+def draw_observations(
+    family: str, arguments: Mapping[str, Array], rng: np.random.Generator
+) -> Array:
     """New observations; NaN where the arguments are not valid."""
     noise = NOISES[family]
     with np.errstate(all="ignore"):
@@ -51,30 +53,34 @@ def draw_noise(family: str, arguments: Mapping[str, Array], rng: np.random.Gener
         )
 
 
-class Reported:
+class Predictive:
     """What a forecast reports: `curves`, and then a new observation of each that is observed."""
 
     def __init__(self, model: Model, variables: Names, example: Draws, seed: int) -> None:
         self.curves = choose_variables(model, variables, list(model.observations))
         self.keep = [curve_of(model, name) for name in self.curves]
-        self._laws: dict[str, Law] = {}
+        self._distributions: dict[str, Distribution] = {}
         for name in (x for x in self.curves if x in model.observations):
-            # Least squares has no law, but draws that come from such a fit carry its scatter.
-            fitted = Law("normal", {"mean": expected(model, name), "sd": symbol(noise_of(name))})
-            if law := model.observations[name].law or (
-                noise_of(name) in example.columns and fitted
+            # Least squares states no distribution, but the draws of such a fit carry its sd.
+            fitted = Distribution(
+                "normal", {"mean": expected(model, name), "sd": symbol(sd_column(name))}
+            )
+            if distribution := model.observations[name].distribution or (
+                sd_column(name) in example.columns and fitted
             ):
-                self._laws[name] = law
-                self.keep += law.arguments.values()
-        self.names = [*self.curves, *(name + NEW for name in self._laws)]
+                self._distributions[name] = distribution
+                self.keep += distribution.arguments.values()
+        self.names = [*self.curves, *(name + PREDICTIVE for name in self._distributions)]
         self._seed = seed
-        self.transform = self._add_noise if self._laws else None
+        self.transform = self._add_noise if self._distributions else None
 
     def _add_noise(self, values: Array, draws: Draws, piece: Piece) -> Array:
         rng, rows = stream(self._seed, 1, *piece[:2]), iter(values[len(self.curves) :])
         new = [
-            draw_noise(law.family, {key: next(rows) for key in law.arguments}, rng)
-            for law in self._laws.values()
+            draw_observations(
+                distribution.family, {key: next(rows) for key in distribution.arguments}, rng
+            )
+            for distribution in self._distributions.values()
         ]
         return np.concatenate([values[: len(self.curves)], new])
 
@@ -87,9 +93,7 @@ def data_for(model: Model, data: Any, names: Sequence[str], reading: Reading) ->
     from epiplume.data.series import read_series
 
     try:
-        return read_series(
-            model.data if data is None else data, wanted, model.clock, reading, False
-        )
+        return read_series(model.data if data is None else data, wanted, model.axis, reading, False)
     except InputError as error:
         if data is not None:
             raise

@@ -22,7 +22,7 @@ _OF_SIZE = 1e-3  # or, where there is no interval, above this share of the varia
 
 
 @dataclass(frozen=True)
-class Budget:
+class ErrorBudget:
     """Each array is [variable, time]."""
 
     variables: Sequence[str]
@@ -38,13 +38,13 @@ class Budget:
 
 
 @np.errstate(all="ignore")
-def check_budget(
+def check_solver_error(
     simulator: Simulator,
     names: Sequence[str],
     draws: Draws,
     sampling: Array | None = None,
     width: Array | None = None,
-) -> Budget:
+) -> ErrorBudget:
     """Solve `draws` again, more accurately, and remark on the difference.
 
     `names` are those of the simulator's first quantities.
@@ -55,7 +55,7 @@ def check_budget(
     error = check.error(check.values) if check else blank
     if simulator.settings.solver == "tau-leap":
         note("tau-leap is approximate, and its error is not measured; gillespie is exact")
-    budget = Budget(
+    budget = ErrorBudget(
         names,
         simulator.times,
         error,
@@ -66,13 +66,13 @@ def check_budget(
         return budget
     excess = np.nan_to_num(error / check.allowed)
     worst = _largest(excess)
-    when = simulator.model.clock.phrase(simulator.times[worst[1]])
+    when = simulator.model.axis.phrase(simulator.times[worst[1]])
     parts = [f"solver error {error[worst]:.1e}"]
     if sampling is not None and width is not None:
         parts += [f"sampling error {sampling[worst]:.1e}", f"interval width {width[worst]:.2g}"]
     note(f"error budget, at its worst (`{names[worst[0]]}`, {when}): {', '.join(parts)}")
     if excess[worst] > 1:
-        warn(f"{check.verdict(error, excess, when)} {check.mend(float(excess[worst]))}")
+        warn(f"{check.verdict(error, excess, when)} {check.hint(float(excess[worst]))}")
     if simulator.settings.solver == "central":
         _check_oscillation(simulator, draws)
     return budget
@@ -90,15 +90,15 @@ class _Check:
         if unfinished.any():
             note("solver error could not be checked in full: a more accurate run takes too long")
         if (lost := run.ok & ~finer.ok & ~unfinished).any():
-            t = simulator.model.clock.phrase(finer.reached[lost].min())
+            t = simulator.model.axis.phrase(finer.reached[lost].min())
             who = f" in {lost.sum()} of {len(draws)} members checked" if len(draws) > 1 else ""
             warn(
                 f"a more accurate solver fails at {t}{who}, so the result ({settings}) "
                 "could not be checked and may have stepped over a singularity"
             )
-        self._sound = run.ok & finer.ok
+        self._solved = run.ok & finer.ok
         self.values = run.values[: len(names)]
-        self._exact = finer.values[: len(names), :, self._sound]
+        self._exact = finer.values[: len(names), :, self._solved]
         finite = np.where(np.isfinite(self._exact), abs(self._exact), 0)
         self._size = finite.max(axis=(1, 2), initial=0)[:, None]
         starts = [abs(simulator.model.nominal[start_of(s)]) for s in simulator.model.states]
@@ -112,8 +112,8 @@ class _Check:
 
     def error(self, values: Array) -> Array:
         """The root mean square over members."""
-        gaps = values[: len(self._names), :, self._sound] - self._exact
-        return np.asarray(np.sqrt(np.sum(gaps**2, axis=2) / self._sound.sum()))
+        gaps = values[: len(self._names), :, self._solved] - self._exact
+        return np.asarray(np.sqrt(np.sum(gaps**2, axis=2) / self._solved.sum()))
 
     def verdict(self, error: Array, excess: Array, when: str) -> str:
         worst = _largest(excess)
@@ -130,22 +130,22 @@ class _Check:
             )
         share = percent(error[worst] / self._width[worst])
         text = f"shifts `{name}` by {share} of its interval at {when}"
-        ratios = self.values[..., self._sound].std(axis=2) / self._exact.std(axis=2)
+        ratios = self.values[..., self._solved].std(axis=2) / self._exact.std(axis=2)
         ratios = np.where((excess > 1) & np.isfinite(ratios), ratios, 0)
         if ratios.max() > 1.1:
             i, j = _largest(ratios)
-            then = self._simulator.model.clock.phrase(self._simulator.times[j])
+            then = self._simulator.model.axis.phrase(self._simulator.times[j])
             times = f"about {ratios.max():.2g} times at {then}"
             text = f"inflates the interval of `{self._names[i]}` {times}, and {text}"
         return f"solver error ({settings}) {text}.{also}"
 
-    def mend(self, excess: float) -> str:
+    def hint(self, excess: float) -> str:
         settings = self._settings
         if settings.step is None:
             finer = settings.tightened()
             return f"Use --rtol {finer.rtol:.0e} --atol {finer.atol:.0e}."
         shrink = min(0.5, max(0.1, 0.7 * excess ** (-1 / SOLVERS[settings.solver].order)))
-        span = self._simulator.times.max() - self._simulator.model.clock.start
+        span = self._simulator.times.max() - self._simulator.model.axis.start
         step = _round_down(settings.step * shrink)
         for _ in range(10):  # each suggestion is tried before it is made
             if span / step * len(self._simulator.model.states) > 2e6:
@@ -157,7 +157,9 @@ class _Check:
 
     def _holds(self, settings: Settings) -> bool:
         run = self._simulator.using(settings).run(self._draws)
-        return bool(run.ok[self._sound].all() and not (self.error(run.values) > self.allowed).any())
+        return bool(
+            run.ok[self._solved].all() and not (self.error(run.values) > self.allowed).any()
+        )
 
 
 def _largest(array: Array) -> tuple[int, int]:
@@ -172,7 +174,7 @@ def _round_down(step: float) -> float:
 def _check_oscillation(simulator: Simulator, draws: Draws) -> None:
     """The central scheme has a second, false solution that changes sign at every step."""
     model, settings = simulator.model, simulator.settings
-    step, start = settings.step or 1.0, model.clock.start
+    step, start = settings.step or 1.0, model.axis.start
     steps = math.floor((simulator.times.max() - start) / step + 1e-9)
     if steps < 5 or not model.states:
         return
@@ -194,6 +196,6 @@ def _check_oscillation(simulator: Simulator, draws: Draws) -> None:
 
 def check_states(model: Model, settings: Settings, draws: Draws) -> None:
     """The error budget of the states, from which all else is read."""
-    if model.states and model.clock.end is not None:
-        times = np.linspace(model.clock.start, model.clock.stop, 51)
-        check_budget(Simulator(model, times, model.states, settings), model.states, draws)
+    if model.states and model.axis.end is not None:
+        times = np.linspace(model.axis.start, model.axis.stop, 51)
+        check_solver_error(Simulator(model, times, model.states, settings), model.states, draws)

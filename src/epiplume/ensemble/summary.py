@@ -10,7 +10,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.failures import Incidents
+from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members, Piece
 from epiplume.errors import InputError
 from epiplume.model.draws import Draws
@@ -18,10 +18,10 @@ from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
 from epiplume.stats.histograms import Counts, Histograms, InCells, from_cells, in_cells
 from epiplume.stats.moments import Moments
-from epiplume.stats.quantile_filter import Sieve, Sieved
-from epiplume.stats.quantiles import exact_quantiles, make_sieve, sieved_quantiles
+from epiplume.stats.quantile_filter import Filtered, QuantileFilter
+from epiplume.stats.quantiles import exact_quantiles, filtered_quantiles, place_filter
 
-MEMORY_BUDGET = 700 * 10**6  # bytes of member values that are kept for exact quantiles
+MEMORY_LIMIT = 700 * 10**6  # bytes of member values that are kept for exact quantiles
 MAX_ROWS = 200_000  # times by variables, when they are not kept
 _PILOT_VALUES = 2**24
 _SIEVE_PILOT = 3000  # members
@@ -43,7 +43,7 @@ class Summary:
     quantiles: Array
     bounds: Array | None  # on the error of the quantiles; None if they are exact
     quantile_se: Array | None
-    incidents: Incidents
+    failures: Failures
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,10 @@ class _Part:
     shape: tuple[int, ...]
     moments: Moments
     by_square_weight: Moments
-    incidents: Incidents
+    failures: Failures
     rows: Array | None
     weights: Array | None
-    sieved: Sieved | None = None  # in place of the rows
+    filtered: Filtered | None = None  # in place of the rows
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,16 @@ class _Work:
     members: Members
     transform: Transform | None
     histograms: Histograms | None
-    sieve: Sieve | None = None
+    sieve: QuantileFilter | None = None
 
     def part(self, piece: Piece, histograms: Histograms | None = None) -> _Part:
         draws = self.members.draws(piece)
-        return self._sieved(_solve(self.simulator, draws, piece, self.transform, histograms))
+        return self._filtered(_solve(self.simulator, draws, piece, self.transform, histograms))
 
-    def _sieved(self, part: _Part) -> _Part:
+    def _filtered(self, part: _Part) -> _Part:
         if self.sieve is None or part.rows is None:
             return part
-        return replace(part, rows=None, sieved=self.sieve(part.rows))
+        return replace(part, rows=None, filtered=self.sieve(part.rows))
 
     def __call__(self, pieces: Sequence[Piece]) -> tuple[list[_Part], Counts | None]:
         if not self.histograms or self.histograms.at_home:
@@ -97,16 +97,16 @@ class _Work:
                 self.histograms.merge(counts)
             yield from parts
 
-    def sieving(self, levels: Sequence[float]) -> tuple[Sieve | None, Iterator[_Part]]:
+    def sieving(self, levels: Sequence[float]) -> tuple[QuantileFilter | None, Iterator[_Part]]:
         """All the parts, through a sieve that the first of them place."""
         threads = self.simulator.settings.threads
         first = list(self.parts(0, -(-_SIEVE_PILOT // self.simulator.chunk)))
         pilot = [part.rows for part in first if part.rows is not None]
         if 2 * sum(rows.shape[1] for rows in pilot) < _SIEVE_PILOT:  # most of them failed
             return None, chain(first, self.parts(len(first)))
-        sieve = make_sieve(pilot, levels, threads)
+        sieve = place_filter(pilot, levels, threads)
         work = replace(self, sieve=sieve)
-        return sieve, chain(map(work._sieved, first), work.parts(len(first)))
+        return sieve, chain(map(work._filtered, first), work.parts(len(first)))
 
     def exact(self, levels: Sequence[float], usable: Array) -> Array:
         """Solve again, and bring back only the few values in the cells that hold the quantiles."""
@@ -129,32 +129,34 @@ def summarise(
     with_quantile_se: bool = False,
 ) -> Summary:
     rows = len(simulator.keep) * len(simulator.times)
-    threads, fits = simulator.settings.threads, 8 * rows * members.size <= MEMORY_BUDGET
+    threads, fits = simulator.settings.threads, 8 * rows * members.size <= MEMORY_LIMIT
     remote = simulator.settings.cluster and 8 * rows * members.size > _WORTH_TWO_PASSES
     twice = fits and remote and rows <= MAX_ROWS and not (members.weighted or with_quantile_se)
     histograms = None
     if twice or not fits:
         histograms = Histograms(_pilot(simulator, members, transform, rows), levels)
     work = _Work(simulator, members, transform, histograms)
-    sieving = not (histograms or with_quantile_se) and _sieve_pays(simulator, members, levels, rows)
+    sieving = not (histograms or with_quantile_se) and _filter_pays(
+        simulator, members, levels, rows
+    )
     sieve, parts = work.sieving(levels) if sieving else (None, work.parts())
 
-    total, squared, block_means, incidents = Moments(), Moments(), Moments(), Incidents()
+    total, squared, block_means, failures = Moments(), Moments(), Moments(), Failures()
     kept: list[_Part] = []
     for _, group in groupby(parts, key=lambda part: part.block):
         block = Moments()
         for part in group:
             block, squared = block + part.moments, squared + part.by_square_weight
-            incidents.add(part.incidents)
+            failures.add(part.failures)
             kept = [part] if histograms else [*kept, part]
-            report_progress("solving", incidents.members, members.size)
+            report_progress("solving", failures.members, members.size)
         total += block
         block_means += Moments(1.0, block.mean) if block.weight else Moments()
 
     shape = kept[0].shape
     if not total.weight:  # every member failed, which the caller reports
         nothing = np.full((len(levels), *shape), np.nan)
-        return Summary(nothing[0], nothing[0], nothing[0], nothing, None, None, incidents)
+        return Summary(nothing[0], nothing[0], nothing[0], nothing, None, None, failures)
     mean = np.asarray(total.mean)
     usable = np.isfinite(mean)
     sd, se = _spread(total, squared, block_means, members)
@@ -164,8 +166,8 @@ def summarise(
     elif histograms:
         quantiles, bounds = np.where(usable, histograms.quantiles(), np.nan)
     elif sieve:
-        sieved = [part.sieved for part in kept if part.sieved]
-        found = sieved_quantiles(sieve, sieved, int(total.weight), levels, usable, threads)
+        filtered = [part.filtered for part in kept if part.filtered]
+        found = filtered_quantiles(sieve, filtered, int(total.weight), levels, usable, threads)
         quantiles = _exact(list(work.parts()), levels, usable, threads) if found is None else found
     else:
         quantiles = _exact(kept, levels, usable, threads)
@@ -177,11 +179,13 @@ def summarise(
 
     mean, sd, se = np.where(usable, [mean, sd, se], np.nan).reshape(3, *shape)
     return Summary(
-        mean, sd, se, quantiles.reshape(-1, *shape), shaped(bounds), shaped(quantile_se), incidents
+        mean, sd, se, quantiles.reshape(-1, *shape), shaped(bounds), shaped(quantile_se), failures
     )
 
 
-def _sieve_pays(simulator: Simulator, members: Members, levels: Sequence[float], rows: int) -> bool:
+def _filter_pays(
+    simulator: Simulator, members: Members, levels: Sequence[float], rows: int
+) -> bool:
     """Given draws may be sorted, so their first members would misplace the sieve."""
     large = members.size >= 10 * _SIEVE_PILOT and rows * members.size >= _WORTH_SIEVING
     inner = len(levels) <= 5 and all(0.01 <= p <= 0.99 for p in levels)
@@ -196,9 +200,9 @@ def _solve(
     histograms: Histograms | None,
 ) -> _Part:
     run = simulator.run(draws)
-    incidents = Incidents.of(simulator, draws, run)
+    failures = Failures.of(simulator, draws, run)
     values = run.values
-    if incidents.failed:
+    if failures.failed:
         values, draws = values.compress(run.ok, axis=2), draws.take(run.ok)
     if transform:
         values = transform(values, draws, piece)
@@ -207,7 +211,7 @@ def _solve(
     if histograms:
         histograms.add(rows, weights)
     moments, held = Moments.of(rows, weights), None if histograms else rows
-    return _Part(piece[0], values.shape[:2], moments, squared, incidents, held, weights)
+    return _Part(piece[0], values.shape[:2], moments, squared, failures, held, weights)
 
 
 def _pilot(simulator: Simulator, members: Members, transform: Transform | None, rows: int) -> Array:
@@ -262,7 +266,7 @@ def _quantile_se(
         reach = np.sqrt(p * (1 - p) / members.size)
         low, high = (histograms.quantiles(np.clip(p + side, 0, 1))[0] for side in (-reach, reach))
         return (high - low) / 2
-    sound = (part for part in parts if part.moments.weight)
-    blocks = [list(group) for _, group in groupby(sound, key=lambda part: part.block)]
+    solved = (part for part in parts if part.moments.weight)
+    blocks = [list(group) for _, group in groupby(solved, key=lambda part: part.block)]
     each = np.array([_exact(block, levels, usable, threads) for block in blocks])
     return np.asarray(each.std(axis=0, ddof=1) / np.sqrt(len(blocks)))

@@ -21,13 +21,13 @@ _GROUP_VALUES = 2**19
 
 
 @dataclass(frozen=True)
-class Searcher:
+class Multistart:
     problem: Problem
     space: Space
     optimiser: str
 
     @classmethod
-    def of(cls, problem: Problem, optimiser: str = "levenberg-marquardt") -> "Searcher":
+    def of(cls, problem: Problem, optimiser: str = "levenberg-marquardt") -> "Multistart":
         if optimiser not in OPTIMISERS:
             raise unknown("optimizer", optimiser, OPTIMISERS)
         return cls(problem, Space(problem), optimiser)
@@ -73,7 +73,7 @@ class Searcher:
         return found
 
     def _within_margins(self, searches: Searches, tolerance: float) -> Found:
-        """A soft wall lets a search slide along a `require` line; it is then made hard."""
+        """A mild penalty lets a search slide along a constraint; it is then made steep."""
         for stiffness in (1e2, 1e4, 1e6, 1e8) if self.space.constrained else (0.0,):
             objective = Objective(self.problem, self.space, stiffness)
             found = OPTIMISERS[self.optimiser](objective, searches, tolerance)
@@ -139,11 +139,11 @@ class Searcher:
         )
 
 
-def best_fit(searcher: Searcher, starts: int, seed: int) -> Array:
-    values, inputs = len(searcher.problem.y), len(searcher.problem.free)
-    if values < inputs + searcher.problem.scale_is_estimated:
+def best_fit(search: Multistart, starts: int, seed: int) -> Array:
+    values, inputs = len(search.problem.y), len(search.problem.free)
+    if values < inputs + search.problem.scale_is_estimated:
         raise InputError(
             f"{plural(values, 'value')} cannot determine {plural(inputs, 'input')} and the noise. "
             "Estimate fewer with --free, or give more data."
         )
-    return searcher.best(choices.whole(starts, "--starts", most=10_000), seed)
+    return search.best(choices.whole(starts, "--starts", most=10_000), seed)

@@ -1,4 +1,4 @@
-"""Minus the log-likelihood, with its slope and curvature, for many points at once."""
+"""Minus the log-likelihood, with its gradient and information, for many points at once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,8 +19,8 @@ class Local:
     """The objective near some points. Members come first, as NumPy's linear algebra wants."""
 
     value: Array
-    slope: Array  # [member, input]
-    curvature: Array  # [member, input, input]: Fisher's information, which is never indefinite
+    gradient: Array  # [member, input]
+    information: Array  # [member, input, input]: Fisher's information, which is never indefinite
 
 
 class Space:
@@ -32,11 +32,11 @@ class Space:
         self.sample = np.array([draws[name] for name in problem.free])
         self.spread = np.subtract(*np.quantile(self.sample, [0.9, 0.1], axis=1)) + 1e-300
         values = problem.inputs(self.sample)
-        laws = {name: model.inputs[name].distribution(values) for name in problem.free}
-        ends = {name: law.support() for name, law in laws.items()}
+        priors = {name: model.inputs[name].frozen(values) for name in problem.free}
+        ends = {name: prior.support() for name, prior in priors.items()}
         self.low = np.array([np.min(low) for low, _ in ends.values()])
         self.high = np.array([np.max(high) for _, high in ends.values()])
-        self.whole = np.array([law.family.discrete for law in laws.values()])
+        self.whole = np.array([prior.family.discrete for prior in priors.values()])
         # A range that follows another free input is no side of a box.
         self._moving = [
             (name, side)
@@ -55,9 +55,9 @@ class Space:
         model, values = self._problem.model, self._problem.inputs(points)
         found = self._margins(values)
         for name, side in self._moving:
-            law = model.inputs[name].law
-            assert law is not None
-            found.append((values[name] - law.given(values).support()[side]) * (2 * side - 1))
+            prior = model.inputs[name].prior
+            assert prior is not None
+            found.append((values[name] - prior.given(values).support()[side]) * (2 * side - 1))
         return np.array([np.broadcast_to(x, points.shape[1]) for x in found])
 
     @cached_property
@@ -73,7 +73,7 @@ class Space:
 def _rounded(problem: Problem) -> list[str]:
     """The inputs that pass through `floor`, as in `init S = floor(share * N)`."""
     model = problem.model
-    starts = [item.value for item in model.inputs.values() if item.value and not item.law]
+    starts = [item.value for item in model.inputs.values() if item.value and not item.prior]
     roots = [*starts, *model.full_rates.values()]
     used = (graph.names(item) for item in graph.walk(roots) if item.op == "floor")
     return [name for names in used if set(names) <= model.inputs.keys() for name in names]
@@ -117,36 +117,39 @@ class Objective:
         values = problem.solve(probes.reshape(p, -1))
         values = values.reshape(*values.shape[:2], *probes.shape[1:])
 
-        def slopes(x: Array) -> Array:
+        def jacobian_of(x: Array) -> Array:
             """[..., probe, member] to [..., input, member]."""
             return (
                 x[..., 1 : p + 1, :] - (x[..., p + 1 :, :] if central else x[..., :1, :])
             ) / steps
 
-        of_laws = -problem.log_likelihood_of_laws(values, y[:, None])
-        value, curvature = np.zeros(m) + of_laws[0], np.zeros((m, p, p))
-        slope = np.zeros((m, p)) + slopes(of_laws).T
-        for term in problem.laws:
+        as_stated = -problem.log_likelihood_as_stated(values, y[:, None])
+        value, information = np.zeros(m) + as_stated[0], np.zeros((m, p, p))
+        gradient = np.zeros((m, p)) + jacobian_of(as_stated).T
+        for term in problem.likelihoods:
             parameters = np.broadcast_arrays(*term.parameters(values))
             weights = NOISES[term.family or ""].information(*(x[:, 0] for x in parameters))
             for parameter, weight in zip(parameters, weights, strict=True):
-                curvature += _gram(slopes(parameter) * np.sqrt(weight)[:, None])
+                information += _gram(jacobian_of(parameter) * np.sqrt(weight)[:, None])
         if problem.squares:
             curves = problem.curves(values, problem.squares)
-            residuals, jacobian = curves[:, 0] - problem.part(y, problem.squares), slopes(curves)
+            residuals, jacobian = (
+                curves[:, 0] - problem.part(y, problem.squares),
+                jacobian_of(curves),
+            )
             weight = len(residuals) / ((residuals**2).sum(axis=0) + problem.least_squares_floor)
             value = value - problem.log_likelihood_of_squares(residuals)
-            slope += (np.einsum("nim,nm->im", jacobian, residuals) * weight).T
-            curvature += _gram(jacobian) * weight[:, None, None]
+            gradient += (np.einsum("nim,nm->im", jacobian, residuals) * weight).T
+            information += _gram(jacobian) * weight[:, None, None]
         if self.stiffness:
             margins = self.space.margins(probes.reshape(p, -1)).reshape(-1, *probes.shape[1:])
             excess = np.maximum(margins[:, 0], 0)
-            jacobian = slopes(margins) * (excess > 0)[:, None]
+            jacobian = jacobian_of(margins) * (excess > 0)[:, None]
             value = value + self.stiffness * (excess**2).sum(axis=0)
-            slope += 2 * self.stiffness * np.einsum("nim,nm->mi", jacobian, excess)
-            curvature += 2 * self.stiffness * _gram(jacobian)
-        sound = np.isfinite(value + slope.sum(axis=1) + curvature.sum(axis=(1, 2)))
-        return Local(np.where(sound, value, np.inf), slope, curvature)
+            gradient += 2 * self.stiffness * np.einsum("nim,nm->mi", jacobian, excess)
+            information += 2 * self.stiffness * _gram(jacobian)
+        finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
+        return Local(np.where(finite, value, np.inf), gradient, information)
 
     def _probes(self, points: Array, scale: Array, central: bool) -> tuple[Array, Array]:
         """[input, probe, member]: the points, then each input moved; and the width of each move."""

@@ -42,18 +42,18 @@ _ITERATIONS = 400
 def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: float) -> Found:
     """Damped Fisher scoring, which for least squares is Marquardt's method.
 
-    Each input is scaled by its own curvature, so units do not matter. An input that presses on
+    Each input is scaled by its own information, so units do not matter. An input that presses on
     a bound is held there for the step.
     """
     points, spread = searches.points.copy(), objective.space.spread[:, None]
     scale = np.where(points == 0, 1e-3 * spread, 0)
     here = objective.local(points, searches.y, scale)
-    values, slope, curvature = here.value, here.slope, here.curvature
+    values, gradient, information = here.value, here.gradient, here.information
     damping, growth = np.full(len(values), 1e-4), np.full(len(values), 2.0)
     converged, active = np.zeros(len(values), bool), np.flatnonzero(np.isfinite(values))
     for _ in range(_ITERATIONS):
         part, x = searches.take(active), points[:, active]
-        g, h = slope[active], curvature[active]
+        g, h = gradient[active], information[active]
         held = ((x <= part.low) & (g.T >= 0)) | ((x >= part.high) & (g.T <= 0))
         step, gain = _damped_step(g, h, held.T, damping[active])
         settled = (gain < tolerance) & (damping[active] < 1)
@@ -63,7 +63,7 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         trial = np.clip(x + step.T, part.low, part.high)
         # A last step of a small fraction of a standard error needs no trying.
         safe = settled & ((step**2 * np.einsum("mii->mi", h)).sum(axis=1) < 0.01)
-        safe &= not objective.stiffness  # unless there is a wall to step through
+        safe &= not objective.stiffness  # unless there is a constraint to step through
         points[:, active[safe]], trial = trial[:, safe], trial[:, ~done]
         active, g, h, moved = active[~done], g[~done], h[~done], (trial - x[:, ~done]).T
         if not len(active):
@@ -82,23 +82,26 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         growth[active] = np.where(better, 2, 2 * growth[active])
         moves = active[better]
         points[:, moves], values[moves] = trial[:, better], there.value[better]
-        slope[moves], curvature[moves] = there.slope[better], there.curvature[better]
+        gradient[moves], information[moves] = there.gradient[better], there.information[better]
     # A search that ends by creeping along a flat valley has found what there is to find.
     if len(active):
         converged[active] = (
-            _damped_step(slope[active], curvature[active], held.T[~done], damping[active])[1] < 1e-4
+            _damped_step(gradient[active], information[active], held.T[~done], damping[active])[1]
+            < 1e-4
         )
     return Found(points, values, converged)
 
 
-def _damped_step(slope: Array, curvature: Array, held: Any, damping: Array) -> tuple[Array, Array]:
+def _damped_step(
+    gradient: Array, information: Array, held: Any, damping: Array
+) -> tuple[Array, Array]:
     """The step, and how much it should gain."""
-    diagonal = np.einsum("mii->mi", curvature)
+    diagonal = np.einsum("mii->mi", information)
     unit = np.where(held | (diagonal < 1e-300), 0, diagonal**-0.5)
-    matrix = curvature * unit[:, :, None] * unit[:, None, :]
-    matrix += damping[:, None, None] * np.eye(slope.shape[1])
-    scaled = -np.linalg.solve(matrix, (slope * unit)[..., None])[..., 0]
-    return scaled * unit, -0.5 * np.einsum("mi,mi->m", scaled, slope * unit)
+    matrix = information * unit[:, :, None] * unit[:, None, :]
+    matrix += damping[:, None, None] * np.eye(gradient.shape[1])
+    scaled = -np.linalg.solve(matrix, (gradient * unit)[..., None])[..., 0]
+    return scaled * unit, -0.5 * np.einsum("mi,mi->m", scaled, gradient * unit)
 
 
 def nelder_mead(objective: Objective, searches: Searches, tolerance: float) -> Found:

@@ -14,7 +14,7 @@ from epiplume.arrays import Array
 from epiplume.data.series import Series
 from epiplume.engine.settings import Settings
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.predictive import draw_noise, expected
+from epiplume.ensemble.predictive import draw_observations, expected
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
 from epiplume.model.draws import Draws
@@ -50,20 +50,31 @@ class Problem:
         keep: dict[Node, int] = {}
         self.terms: list[Term] = []
         for name, column in series.values.items():
-            law, rows = model.observations[name].law, np.flatnonzero(~np.isnan(column))
+            distribution, rows = (
+                model.observations[name].distribution,
+                np.flatnonzero(~np.isnan(column)),
+            )
             start = self.terms[-1].span.stop if self.terms else 0
             curve = keep.setdefault(expected(model, name), len(keep))
-            given = law.arguments.items() if law else ()
+            given = distribution.arguments.items() if distribution else ()
             arguments = {key: keep.setdefault(value, len(keep)) for key, value in given}
             everywhere = np.array_equal(places[rows], range(len(times)))
             at, span = slice(None) if everywhere else places[rows], slice(start, start + len(rows))
             self.terms.append(
-                Term(name, law.family if law else None, rows, at, span, curve, arguments)
+                Term(
+                    name,
+                    distribution.family if distribution else None,
+                    rows,
+                    at,
+                    span,
+                    curve,
+                    arguments,
+                )
             )
         self.y = np.concatenate([series.values[term.name][term.rows] for term in self.terms])
         self.times = np.concatenate([series.times[term.rows] for term in self.terms])
         self.squares = [term for term in self.terms if not term.family]
-        self.laws = [term for term in self.terms if term.family]
+        self.likelihoods = [term for term in self.terms if term.family]
         self.simulator = Simulator(model, times, list(keep), settings)
 
     def draws(self, points: Array) -> Draws:
@@ -92,7 +103,7 @@ class Problem:
         for term in self.terms:
             given = {key: values[i, term.at] for key, i in term.arguments.items()}
             curve = values[term.curve, term.at]
-            parts.append(draw_noise(term.family, given, rng) if term.family else curve)
+            parts.append(draw_observations(term.family, given, rng) if term.family else curve)
         return np.concatenate(parts)
 
     @cached_property
@@ -105,15 +116,15 @@ class Problem:
     def log_likelihood(self, values: Array, y: Array | None = None) -> Array:
         """Of each member; -inf if it failed. Least squares counts as normal with its best sd."""
         y = self.y[:, None] if y is None else y
-        total = self.log_likelihood_of_laws(values, y)
+        total = self.log_likelihood_as_stated(values, y)
         if self.squares:
             residuals = self.curves(values, self.squares) - self.part(y, self.squares)
             total = total + self.log_likelihood_of_squares(residuals)
         return np.where(np.isnan(total), -np.inf, total)
 
-    def log_likelihood_of_laws(self, values: Array, y: Array) -> Array:
+    def log_likelihood_as_stated(self, values: Array, y: Array) -> Array:
         total = np.zeros(values.shape[2:])
-        for term in self.laws:
+        for term in self.likelihoods:
             noise = NOISES[term.family or ""]
             total = total + noise.log_likelihood(y[term.span], *term.parameters(values)).sum(axis=0)
         return total
@@ -128,9 +139,9 @@ class Problem:
         values = self.inputs(points)
         total = np.where(self.model.allows(values), np.zeros(points.shape[1]), -np.inf)
         for name in self.free:
-            law = self.model.inputs[name].law
-            assert law is not None
-            total = total + law.given(values).log_density(values[name])
+            distribution = self.model.inputs[name].prior
+            assert distribution is not None
+            total = total + distribution.given(values).log_density(values[name])
         return np.where(np.isnan(total), -np.inf, total)
 
     @cached_property
@@ -144,11 +155,11 @@ class Problem:
         shares = np.array([np.mean(self.model.allows(values)) for values in blocks])
         return float(shares.mean()), float(shares.std(ddof=1) / shares.mean() / len(shares) ** 0.5)
 
-    def with_idle_inputs(self, draws: Draws, seed: int) -> Draws:
+    def with_unused_inputs(self, draws: Draws, seed: int) -> Draws:
         """Inputs that the data say nothing of keep their priors."""
         rng = stream(seed, 6)
         values = self.model.values(
-            draws.columns, lambda _, law: law.quantile(rng.random(len(draws)))
+            draws.columns, lambda _, distribution: distribution.quantile(rng.random(len(draws)))
         )
         return Draws(
             {name: values[name] for name in self.model.uncertain}, draws.weights, size=len(draws)
@@ -159,7 +170,7 @@ class Problem:
         """Whether the data also had to tell how noisy they are, which widens intervals."""
         spreads = [
             self.simulator.keep[i]
-            for term in self.laws
+            for term in self.likelihoods
             for key, i in term.arguments.items()
             if key in ("sd", "sdlog", "size")
         ]

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.inference.multistart import Searcher
-from epiplume.inference.standard_errors import Errors, critical_value, freedom
+from epiplume.inference.multistart import Multistart
+from epiplume.inference.standard_errors import StandardErrors, critical_value, freedom
 from epiplume.messages import warn
 from epiplume.parallel.progress import report_progress
 
@@ -26,12 +26,14 @@ class Profile:
     threshold: float
 
 
-def profiles(searcher: Searcher, point: Array, errors: Errors, level: float) -> list[Profile]:
+def profiles(
+    search: Multistart, point: Array, errors: StandardErrors, level: float
+) -> list[Profile]:
     """All inputs, in both directions, advance together."""
-    problem, space, p = searcher.problem, searcher.space, len(point)
-    cut = critical_value(searcher, level)
+    problem, space, p = search.problem, search.space, len(point)
+    cut = critical_value(search, level)
     if problem.scale_is_estimated:  # this makes the interval exact for a linear model
-        cut = float(np.sqrt(len(problem.y) * np.log1p(cut**2 / freedom(searcher))))
+        cut = float(np.sqrt(len(problem.y) * np.log1p(cut**2 / freedom(search))))
     best = -problem.log_likelihood(problem.solve(point[:, None]))[0]
     which, sides = np.tile(np.arange(p), 2), np.repeat([-1.0, 1.0], p)
     guess = 0.05 * np.where(point == 0, space.spread, np.minimum(abs(point), space.spread))
@@ -45,11 +47,11 @@ def profiles(searcher: Searcher, point: Array, errors: Errors, level: float) -> 
             break
         report_progress("profiling", step, _STEPS)
         j, columns = which[active], np.arange(len(active))
-        searches = searcher.searches(points).take(active)
+        searches = search.searches(points).take(active)
         stride = np.where(space.whole[j], np.ceil(strides[active]), strides[active])
         held = np.clip(points[j, active] + sides[active] * stride, space.low[j], space.high[j])
         searches.points[j, columns] = searches.low[j, columns] = searches.high[j, columns] = held
-        found = searcher.descend(searches, 1e-7)
+        found = search.descend(searches, 1e-7)
         if (found.values < best - 0.01).any():
             warn("profiling found a better fit than the search did: raise --starts")
         root = np.sqrt(2 * np.maximum(found.values - best, 0))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.ensemble.predictive import draw_noise
+from epiplume.ensemble.predictive import draw_observations
 from epiplume.errors import InputError
 from epiplume.inference.problem import Problem, Term
 from epiplume.model.noise import NOISES
@@ -12,8 +12,8 @@ METHODS = ("normal", "resample", "block", "parametric")
 COUNTS = ("poisson", "negbin", "binomial")
 
 
-class Scatter:
-    """Residuals are data minus model; with a law, in its standard deviations."""
+class ResidualModel:
+    """Residuals are data minus model; with a distribution, in its standard deviations."""
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, point: Array) -> None:
@@ -26,10 +26,10 @@ class Scatter:
         self.fitted = curves[:, 0]
         # A start that was copied from the data is met exactly, and says nothing about noise.
         exact = np.isclose(curves, problem.y[:, None], rtol=1e-12, atol=0).all(axis=1)
-        self.informative = ~(exact & (problem.times == problem.model.clock.start))
+        self.informative = ~(exact & (problem.times == problem.model.axis.start))
         self._centre, self._scale = self.fitted.copy(), np.ones(len(problem.y))
         self._logged = np.zeros(len(problem.y), bool)
-        for term in problem.laws:
+        for term in problem.likelihoods:
             noise, parameters = NOISES[term.family or ""], term.parameters(self._values)
             self._logged[term.span] = logged = term.family == "lognormal"
             self._centre[term.span] = np.ravel(parameters[0] if logged else noise.mean(*parameters))
@@ -55,7 +55,7 @@ class Scatter:
         """[observation, data set]."""
         problem = self.problem
         if method == "parametric":
-            y = np.concatenate([self._from_law(term, count, rng) for term in problem.terms])
+            y = np.concatenate([self._parametric(term, count, rng) for term in problem.terms])
         else:
             table = (
                 self._normal(count, rng)
@@ -65,7 +65,7 @@ class Scatter:
             noise = np.concatenate([table[term.rows, j] for j, term in enumerate(problem.terms)])
             y = self._centre[:, None] + self._scale[:, None] * noise
             y[self._logged] = np.exp(y[self._logged])
-            for term in (term for term in problem.laws if term.family in COUNTS):
+            for term in (term for term in problem.likelihoods if term.family in COUNTS):
                 y[term.span] = np.maximum(np.rint(y[term.span]), 0)
         return np.where(self.informative[:, None], y, problem.y[:, None])
 
@@ -103,7 +103,7 @@ class Scatter:
                 out[rows, j] = table[rows[picks], j]
         return out
 
-    def _from_law(self, term: Term, count: int, rng: np.random.Generator) -> Array:
+    def _parametric(self, term: Term, count: int, rng: np.random.Generator) -> Array:
         problem, centre = self.problem, self._centre[term.span, None]
         shape = (len(term.rows), count)
         if not term.family:
@@ -115,7 +115,7 @@ class Scatter:
                 k: np.broadcast_to(self._values[i, term.at], shape)
                 for k, i in term.arguments.items()
             }
-            return draw_noise(term.family, given, rng)
+            return draw_observations(term.family, given, rng)
         # A fitted sd is too small, and each refit makes it smaller again. This undoes both.
         n = len(problem.y)
         wider = n / (n - len(problem.free) + 1) if problem.scale_is_estimated else 1

@@ -17,7 +17,7 @@ from epiplume.io.loading import prepare
 from epiplume.messages import note, plural, warn
 from epiplume.model.model import Model
 from epiplume.model.noise import NOISES
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options.choices import Names, Options, choose_inputs
 
 
@@ -25,13 +25,13 @@ def set_up(
     model: Model,
     data: Any,
     free: Names,
-    until: Moment | None,
+    until: TimeLike | None,
     options: Options,
     rtol: float,
-    rival: bool = False,
+    candidate: bool = False,
     may_be_random: bool = False,
 ) -> Problem:
-    """A `rival` in model selection may have nothing to estimate."""
+    """A `candidate` in model selection may have nothing to estimate."""
     model, series = read_observed(model, data, options)
     series = _usable(model, series, until)
     _check_values(model, series)
@@ -39,7 +39,7 @@ def set_up(
     settings = choose_settings(model, options, rtol, may_be_random)
     if not options.get("max_steps"):
         settings = replace(settings, max_steps=settings.max_steps // 10)
-    chosen = [] if rival and not model.uncertain else _choose_free(model, series, free)
+    chosen = [] if candidate and not model.uncertain else _choose_free(model, series, free)
     return Problem(model, series, chosen, settings)
 
 
@@ -49,24 +49,24 @@ def read_observed(model: Model, data: Any, options: Options) -> tuple[Model, Ser
     if source is None:
         raise InputError('there are no data. Give --data FILE, or add a line `data "cases.csv"`.')
     if model.observations:
-        return model, read_series(source, list(model.observations), model.clock, options)
-    series = read_series(source, [*model.states, *model.definitions], model.clock, options, False)
+        return model, read_series(source, list(model.observations), model.axis, options)
+    series = read_series(source, [*model.states, *model.definitions], model.axis, options, False)
     note(f"the model has no `observe` line, so it is compared with {listing(series.values)}")
     return prepare(model, [f"observe {name}" for name in series.values]), series
 
 
-def _usable(model: Model, series: Series, until: Moment | None) -> Series:
-    clock = model.clock
+def _usable(model: Model, series: Series, until: TimeLike | None) -> Series:
+    axis = model.axis
     if until is not None:
-        series = series.take(series.times <= clock.read(until, "--until"))
-    if early := int((series.times < clock.start).sum()):
-        warn(f"left out {plural(early, 'row')} from before the start, {clock.show(clock.start)}")
-    series = series.take(series.times >= clock.start)
+        series = series.take(series.times <= axis.read(until, "--until"))
+    if early := int((series.times < axis.start).sum()):
+        warn(f"left out {plural(early, 'row')} from before the start, {axis.show(axis.start)}")
+    series = series.take(series.times >= axis.start)
     values = {name: _whole_windows(model, name, series) for name in series.values}
     values = {name: column for name, column in values.items() if not np.isnan(column).all()}
     if not values:
         raise InputError(
-            f"{series.source} has no values between the model's start, {clock.show(clock.start)}, "
+            f"{series.source} has no values between the model's start, {axis.show(axis.start)}, "
             "and --until. Check that the model and the data count time alike."
         )
     series = replace(series, values=values)
@@ -75,7 +75,7 @@ def _usable(model: Model, series: Series, until: Moment | None) -> Series:
 
 def _whole_windows(model: Model, name: str, series: Series) -> Array:
     """A count over a window needs all of the window to lie within the model's time."""
-    clock, column = model.clock, series.values[name]
+    axis, column = model.axis, series.values[name]
     totals = [x for x in graph.walk(model.resolve([expected(model, name)])) if x.op == "incidence"]
     if not totals:
         return column
@@ -83,15 +83,15 @@ def _whole_windows(model: Model, name: str, series: Series) -> Array:
     if (
         len(gaps)
         and any(x.value is None for x in totals)
-        and not np.isclose(gaps.min(), clock.interval, rtol=0.1)
+        and not np.isclose(gaps.min(), axis.interval, rtol=0.1)
     ):
         warn(
             f"the data are {gaps.min():g} apart, but `incidence` in `{name}` adds up over the "
-            f"reporting interval, {clock.interval:g}. If each count covers the time since the "
+            f"reporting interval, {axis.interval:g}. If each count covers the time since the "
             f"last, write incidence({totals[0].args[0].value}, {gaps.min():g})."
         )
-    window = max(x.value or clock.interval for x in totals)
-    cut = (series.times - window < clock.start - 1e-9 * window) & ~np.isnan(column)
+    window = max(x.value or axis.interval for x in totals)
+    cut = (series.times - window < axis.start - 1e-9 * window) & ~np.isnan(column)
     if cut.any():
         note(
             f"left out {plural(int(cut.sum()), 'value')} of `{name}` whose window begins before "
@@ -102,12 +102,12 @@ def _whole_windows(model: Model, name: str, series: Series) -> Array:
 
 def _check_values(model: Model, series: Series) -> None:
     for name, column in series.values.items():
-        if law := model.observations[name].law:
-            noise = NOISES[law.family]
+        if stated := model.observations[name].distribution:
+            noise = NOISES[stated.family]
             for i in np.flatnonzero(~np.isnan(column) & ~noise.accepts(column))[:1]:
                 raise InputError(
                     f"{series.source}:{series.lines[i]:.0f}: `{name}` is {column[i]:g}, but a "
-                    f"{law.family} observation takes {noise.takes}. Correct the value, leave the "
+                    f"{stated.family} observation takes {noise.takes}. Correct the value, leave the "
                     "cell empty, or choose another distribution."
                 )
 
@@ -119,10 +119,12 @@ def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
             "search, as in `beta ~ uniform(0, 2)`."
         )
     chosen, relevant = choose_inputs(model, given), _relevant(model, series)
-    if idle := [name for name in chosen if name not in relevant]:
-        if given or len(idle) == len(chosen):
-            raise InputError(f"{listing(idle)} cannot be estimated: nothing observed depends on it")
-        note(f"not estimated, since nothing observed depends on it: {listing(idle)}")
+    if unused := [name for name in chosen if name not in relevant]:
+        if given or len(unused) == len(chosen):
+            raise InputError(
+                f"{listing(unused)} cannot be estimated: nothing observed depends on it"
+            )
+        note(f"not estimated, since nothing observed depends on it: {listing(unused)}")
     return [name for name in model.uncertain if name in chosen and name in relevant]
 
 
@@ -130,7 +132,11 @@ def _relevant(model: Model, series: Series) -> set[str]:
     """Every name that the observations depend on, however indirectly."""
     waiting = [expected(model, name) for name in series.values]
     for name in series.values:
-        waiting += law.arguments.values() if (law := model.observations[name].law) else ()
+        waiting += (
+            distribution.arguments.values()
+            if (distribution := model.observations[name].distribution)
+            else ()
+        )
     waiting += [requirement.condition for requirement in model.requirements]
     needs: dict[str, list[Node]] = {
         state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
@@ -138,7 +144,7 @@ def _relevant(model: Model, series: Series) -> set[str]:
     needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
     needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
     for name, item in model.inputs.items():
-        needs[name] = [*item.law.arguments.values()] if item.law else [item.value or graph.ZERO]
+        needs[name] = [*item.prior.arguments.values()] if item.prior else [item.value or graph.ZERO]
     for event in model.events:
         for word, value in event.changes:
             needs[word.text] += [value, *event.times]

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from epiplume.arrays import Array
 from epiplume.errors import listing
-from epiplume.inference.multistart import Searcher
+from epiplume.inference.multistart import Multistart
 from epiplume.inference.objective import Objective
 from epiplume.messages import warn
 
@@ -18,56 +18,56 @@ _FLAT = 1e-10
 
 
 @dataclass(frozen=True)
-class Errors:
+class StandardErrors:
     covariance: Array
     se: Array  # infinite where not identifiable, NaN on a bound
     flags: list[str]
     unknown: Any  # which inputs the data cannot identify
 
 
-def freedom(searcher: Searcher) -> float:
+def freedom(search: Multistart) -> float:
     """Degrees of freedom for intervals; infinite if the noise is known."""
-    problem = searcher.problem
+    problem = search.problem
     return len(problem.y) - len(problem.free) if problem.scale_is_estimated else np.inf
 
 
-def critical_value(searcher: Searcher, level: float) -> float:
-    return float(special.stdtrit(min(freedom(searcher), 1e12), (1 + level) / 2))
+def critical_value(search: Multistart, level: float) -> float:
+    return float(special.stdtrit(min(freedom(search), 1e12), (1 + level) / 2))
 
 
 @np.errstate(all="ignore")
-def standard_errors(searcher: Searcher, point: Array) -> Errors:
-    problem, space = searcher.problem, searcher.space
+def standard_errors(search: Multistart, point: Array) -> StandardErrors:
+    problem, space = search.problem, search.space
     objective, x, y = Objective(problem, space), point[:, None], problem.y[:, None]
     scale = np.where(x == 0, 1e-3 * space.spread[:, None], 0)
-    rough = np.diag(objective.local(x, y, scale).curvature[0]) ** -0.5
+    rough = np.diag(objective.local(x, y, scale).information[0]) ** -0.5
     scale = np.where(rough < space.spread, rough, scale[:, 0])[:, None]
-    information = np.nan_to_num(objective.local(x, y, scale, central=True).curvature[0])
+    information = np.nan_to_num(objective.local(x, y, scale, central=True).information[0])
     near = 1e-4 * np.minimum(rough, np.maximum(abs(point), 1e-6 * space.spread))
     on_bound = np.minimum(point - space.low, space.high - point) <= near
     unknown = _unidentified(problem.free, information, np.maximum(abs(point), space.spread))
     inside = ~on_bound & ~space.whole
-    if problem.laws and not unknown.any():
+    if problem.likelihoods and not unknown.any():
         information = _observed_information(objective, point, information, inside, scale)
     unit = np.where(inside & (np.diag(information) > 0), np.diag(information) ** -0.5, 0)
     scaled = np.linalg.pinv(information * np.outer(unit, unit), rtol=_FLAT, hermitian=True)
     covariance = scaled * np.outer(unit, unit)
     if problem.scale_is_estimated:  # the best sd is too small by the inputs that were fitted
-        covariance *= len(problem.y) / freedom(searcher)
+        covariance *= len(problem.y) / freedom(search)
     se = np.where(unknown, np.inf, np.where(inside, np.sqrt(np.diag(covariance)), np.nan))
     # The data say less than the range that was searched: no better than not identifiable.
     vague = ~unknown & (se > (space.high - space.low) / 2)
     flags = np.select(
         [unknown, on_bound, vague], ["not identifiable", "on a bound", "poorly determined"], ""
     )
-    _warn(searcher, point, on_bound & ~unknown, vague)
-    return Errors(covariance, se, flags.tolist(), unknown)
+    _warn(search, point, on_bound & ~unknown, vague)
+    return StandardErrors(covariance, se, flags.tolist(), unknown)
 
 
 def _unidentified(names: tuple[str, ...], information: Array, size: Array) -> Any:
-    idle = np.diag(information) * size**2 < 1e-9
-    unit = np.where(idle, 0, np.diag(information) ** -0.5)
-    values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(idle))
+    unused = np.diag(information) * size**2 < 1e-9
+    unit = np.where(unused, 0, np.diag(information) ** -0.5)
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(unused))
     flat = vectors[:, values < _FLAT * values.max()]
     linked = abs(flat @ flat.T) > 1e-4
     labels = connected_components(linked)[1]
@@ -77,10 +77,10 @@ def _unidentified(names: tuple[str, ...], information: Array, size: Array) -> An
             f"not identifiable: {group}. The data tell only a combination of these, so each "
             "estimate is arbitrary. Fix one of them, or leave it out of --free."
         )
-    if idle.any():
-        group = listing(name for name, yes in zip(names, idle, strict=True) if yes)
+    if unused.any():
+        group = listing(name for name, yes in zip(names, unused, strict=True) if yes)
         warn(f"not identifiable: {group}, which makes no difference to the fit")
-    return idle | np.diag(linked)
+    return unused | np.diag(linked)
 
 
 def _observed_information(
@@ -94,8 +94,10 @@ def _observed_information(
         return expected
     moves = np.eye(len(point))[:, columns] * steps
     points = point[:, None] + np.hstack([moves, -moves])
-    slopes = objective.local(points, objective.problem.y[:, None], scale, central=True).slope
-    block = (slopes[: len(columns)] - slopes[len(columns) :])[:, columns] / (2 * steps[:, None])
+    gradients = objective.local(points, objective.problem.y[:, None], scale, central=True).gradient
+    block = (gradients[: len(columns)] - gradients[len(columns) :])[:, columns] / (
+        2 * steps[:, None]
+    )
     block = (block + block.T) / 2
     if (
         not np.isfinite(block).all()
@@ -107,8 +109,8 @@ def _observed_information(
     return observed
 
 
-def _warn(searcher: Searcher, point: Array, on_bound: Any, vague: Any) -> None:
-    problem, space = searcher.problem, searcher.space
+def _warn(search: Multistart, point: Array, on_bound: Any, vague: Any) -> None:
+    problem, space = search.problem, search.space
     for name, value in zip(np.array(problem.free)[on_bound], point[on_bound], strict=True):
         warn(
             f"`{name}` is on a bound of its range, at {value:.6g}, so it has no standard error. "

@@ -16,7 +16,7 @@ from epiplume.messages import collecting, note, warn
 from epiplume.model.model import BASELINE, Model
 from epiplume.model.scenarios import under
 from epiplume.model.source import Line
-from epiplume.model.time_axis import Clock, Moment
+from epiplume.model.time_axis import TimeAxis, TimeLike
 from epiplume.results.table import Table
 
 if TYPE_CHECKING:
@@ -75,9 +75,9 @@ def _from_file(path: Path, changes: Lines = None, amounts: bool = False) -> Mode
     if text.lstrip().startswith("<"):
         from epiplume.io.sbml.reading import from_sbml
 
-        with collecting() as remarks:
+        with collecting() as messages:
             text, source = from_sbml(text, source, amounts), f"{source} (as `convert` shows it)"
-        said += remarks.notes
+        said += messages.notes
     return _build(split_lines(text, source), changes, path.stem, path.parent, said)
 
 
@@ -85,19 +85,19 @@ def _build(
     lines: Sequence[Line], changes: Lines, name: str, folder: Path, notes: Sequence[str] = ()
 ) -> Model:
     listed = [changes] if isinstance(changes, str) else list(changes or ())
-    with collecting() as remarks:
+    with collecting() as messages:
         model = build(lines, listed, name, folder, _Files())
-    all_notes = tuple(dict.fromkeys([*notes, *remarks.notes]))
-    return replace(model, notes=all_notes, warnings=tuple(remarks.warnings))
+    all_notes = tuple(dict.fromkeys([*notes, *messages.notes]))
+    return replace(model, notes=all_notes, warnings=tuple(messages.warnings))
 
 
 class _Files:
     """The data reader is imported on use, since most models name no file."""
 
-    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]:
+    def curve(self, path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]:
         from epiplume.data.series import read_curve
 
-        return read_curve(path, column, clock)
+        return read_curve(path, column, axis)
 
     def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array:
         from epiplume.data.strata import read_by_stratum
@@ -108,7 +108,7 @@ class _Files:
 def prepare(
     model: ModelLike,
     changes: Lines = None,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
     scenario: str | None = None,
     amounts: bool = False,

@@ -5,7 +5,7 @@ import math
 from epiplume.jit import vmath
 from epiplume.jit.ir import Value
 
-_SMALL = 25.0  # the mean up to which a Poisson number is found by adding up its chances
+_SMALL = 25.0  # the mean up to which a Poisson number is found by adding up its probabilities
 
 
 def _mix(z: Value) -> Value:
@@ -33,13 +33,13 @@ class Stream:
         fn, u, other = self._fn, self.uniform(lanes), self.uniform(lanes)
         count, small = fn.variable(fn.vector(0.0)), lanes & (mean <= _SMALL)
         with fn.when(small.any()):
-            chance = fn.variable(vmath.exp(-mean))
-            left = fn.variable(u - chance.get())
+            mass = fn.variable(vmath.exp(-mean))
+            left = fn.variable(u - mass.get())
             for k in fn.range(1, 120):
                 fn.leave_if(~(going := small & (left.get() > 0.0)).any())
                 count.set(count.get() + 1.0, going)
-                chance.set(chance.get() * mean * (1.0 / k.to(mean.kind)))
-                left.set(left.get() - chance.get())
+                mass.set(mass.get() * mean * (1.0 / k.to(mean.kind)))
+                left.set(left.get() - mass.get())
         with fn.when((large := lanes & ~small).any()):
             z = fn.math("sqrt", vmath.log(u) * -2.0) * vmath.cos(other * math.tau)
             # Rounding adds a twelfth to the variance and the skew term an eighteenth.

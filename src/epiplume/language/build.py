@@ -18,13 +18,13 @@ from epiplume.language.stages import expand_stages
 from epiplume.language.strata import expand_strata
 from epiplume.messages import warn
 from epiplume.model import statements as st
-from epiplume.model.distributions import Law
+from epiplume.model.distributions import Distribution
 from epiplume.model.fuzzy import FUZZY, centre
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.order import AtStart, in_order, write_out
 from epiplume.model.scenarios import under
 from epiplume.model.source import Line, ModelError
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 MAX_BYTES = 2**20
 MAX_LINES = 20_000
@@ -36,7 +36,7 @@ S = TypeVar("S", bound=st.Statement)
 class Files(Protocol):
     """How the tables that a model names are read."""
 
-    def curve(self, path: Path, column: str, clock: Clock) -> tuple[list[float], list[float]]: ...
+    def curve(self, path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]: ...
 
     def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array: ...
 
@@ -55,8 +55,8 @@ def build(
     for change in changes:
         _apply(parsed, change)
     statements = [statement for _, statement in parsed if statement]
-    clock = next((item.clock for item in _only(statements, st.Time)), Clock())
-    statements = list(map(_Filler(statements, clock, folder, files), statements))
+    axis = next((item.axis for item in _only(statements, st.Time)), TimeAxis())
+    statements = list(map(_Filler(statements, axis, folder, files), statements))
     statements = expand_strata(statements, lambda name, *more: files.table(folder / name, *more))
     checks.check_names(statements, lines[0].source)
     statements, stages = expand_stages(statements)
@@ -70,13 +70,13 @@ def build(
     definitions = {key: item for key, item in quantities.items() if _is_definition(item)}
     written = {key: item.value or ZERO for key, item in definitions.items()}
     meanings = write_out(written, {key: item.line for key, item in definitions.items()})
-    at_start = AtStart(meanings, [item.name for item in initials], clock)
+    at_start = AtStart(meanings, [item.name for item in initials], axis)
     model = Model(
         name=name,
         title=next((item.text for item in _only(statements, st.Title)), name),
         lines=tuple(line for line, _ in parsed),
         folder=folder,
-        clock=clock,
+        axis=axis,
         states=tuple(item.name for item in initials),
         inputs=_inputs([q for q in quantities.values() if q.name not in definitions], at_start),
         definitions=definitions,
@@ -99,7 +99,7 @@ def build(
     checks.check_meaning(model)
     if model.scenarios:
         checks.check_meaning(under(model, list(model.scenarios)))
-    warn(*checks.doubts(model, statements))
+    warn(*checks.lint_warnings(model, statements))
     return model
 
 
@@ -142,10 +142,10 @@ class _Filler:
     """Puts in what the text only points to: pi, dates and the series of `interpolate`."""
 
     def __init__(
-        self, statements: Iterable[st.Statement], clock: Clock, folder: Path, files: Files
+        self, statements: Iterable[st.Statement], axis: TimeAxis, folder: Path, files: Files
     ) -> None:
         self._own_pi = any(item.name == "pi" for item in _only(statements, st.Quantity))
-        self._clock, self._folder, self._files = clock, folder, files
+        self._axis, self._folder, self._files = axis, folder, files
         self._curves: dict[tuple[str, str], Curve] = {}
 
     def __call__(self, statement: S) -> S:
@@ -159,28 +159,28 @@ class _Filler:
             return node("interpolate", TIME, value=self._curve(item.value, line))
         if item.op != "date":
             return item
-        if self._clock.origin is None:
+        if self._axis.origin is None:
             raise line.error(
                 f"{item.value} is a date, but the `time` line has none",
                 "Give the time as dates. To subtract, put spaces around the minus signs.",
                 line.text.find(str(item.value)),
                 10,
             )
-        return number(self._clock.since_origin(item.value))
+        return number(self._axis.since_origin(item.value))
 
     def _curve(self, key: tuple[str, str], line: Line) -> Curve:
         if key not in self._curves:
             try:
-                times, values = self._files.curve(self._folder / key[0], key[1], self._clock)
+                times, values = self._files.curve(self._folder / key[0], key[1], self._axis)
             except InputError as error:
-                mend = "The file is looked for beside the model, and needs a column of times."
-                raise line.error(str(error), mend, line.text.find("interpolate"), 11) from None
+                hint = "The file is looked for beside the model, and needs a column of times."
+                raise line.error(str(error), hint, line.text.find("interpolate"), 11) from None
             self._curves[key] = Curve(*key, tuple(times), tuple(values))
         return self._curves[key]
 
 
 def _is_definition(item: st.Quantity) -> bool:
-    if isinstance(item, st.Initial) or item.law or item.value is None:
+    if isinstance(item, st.Initial) or item.distribution or item.value is None:
         return False
     return bool(graph.names(item.value))
 
@@ -195,11 +195,19 @@ def _inputs(quantities: Iterable[st.Quantity], at_start: AtStart) -> dict[str, I
     for item in quantities:
         name = start_of(item.name) if isinstance(item, st.Initial) else item.name
         value = at_start(item.value) if item.value else None
-        arguments = {k: at_start(v) for k, v in item.law.arguments.items()} if item.law else {}
-        law = Law(item.law.family, arguments) if item.law else None
-        inputs[name] = Input(name, value, law, item.line)
-        if law and law.family in FUZZY:
-            inputs[name] = Input(name, value or centre(law), None, item.line, fuzzy=law)
+        arguments = (
+            {k: at_start(v) for k, v in item.distribution.arguments.items()}
+            if item.distribution
+            else {}
+        )
+        distribution = (
+            Distribution(item.distribution.family, arguments) if item.distribution else None
+        )
+        inputs[name] = Input(name, value, distribution, item.line)
+        if distribution and distribution.family in FUZZY:
+            inputs[name] = Input(
+                name, value or centre(distribution), None, item.line, fuzzy=distribution
+            )
         uses[name] = graph.names(value or ZERO, *arguments.values())
     order = in_order(uses, {name: item.line for name, item in inputs.items()})
     return {name: inputs[name] for name in order}

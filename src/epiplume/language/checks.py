@@ -32,15 +32,15 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
 
 
 def _check_no_hindsight(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
-    mend = "Only an `outcome` line can use that."
+    hint = "Only an `outcome` line can use that."
     for word in item.uses:
         if isinstance(declared.get(word.text), st.Outcome):
-            raise word.error(f"`{word.text}` is an outcome, known only after the run", mend)
+            raise word.error(f"`{word.text}` is an outcome, known only after the run", hint)
     for part in graph.walk(item.expressions()):
         if name := graph.OVER_TIME.get(part.op):
             other = f" To compare values, write {name}(a, b)." * (name in ("min", "max"))
             cause = f"`{name}` here looks at the whole run"
-            raise item.line.error(cause, mend + other, item.line.text.find(f"{name}("), len(name))
+            raise item.line.error(cause, hint + other, item.line.text.find(f"{name}("), len(name))
 
 
 def _check_scenario(scenario: st.Scenario, declared: Mapping[str, st.Statement]) -> None:
@@ -88,10 +88,10 @@ def _declared(statements: Sequence[st.Statement]) -> dict[str, st.Statement]:
         elif word.text == "t":
             raise word.error("`t` is the model's time", "Choose another name.")
         elif (first := declared.setdefault(word.text, item)) is not item:
-            mend = "Remove or rename one of the two."
+            hint = "Remove or rename one of the two."
             if isinstance(first, st.Initial) and type(item) is st.Quantity:
-                mend = f"It is a state. Its start is set by `init {word.text} = ...`."
-            raise word.error(f"`{word.text}` is defined twice, first at {first.line}", mend)
+                hint = f"It is a state. Its start is set by `init {word.text} = ...`."
+            raise word.error(f"`{word.text}` is defined twice, first at {first.line}", hint)
     return declared
 
 
@@ -126,8 +126,8 @@ def undefined(word: Word, declared: Collection[str]) -> ModelError:
     guess = closest(name, declared)
     if product and (guess or "").casefold() != name.casefold():
         guess = product
-    mend = f"Did you mean `{guess}`?" if guess else f"Define it with a line `{name[:40]} = ...`."
-    return word.error(f"`{name[:40]}` is not defined", mend)
+    hint = f"Did you mean `{guess}`?" if guess else f"Define it with a line `{name[:40]} = ...`."
+    return word.error(f"`{name[:40]}` is not defined", hint)
 
 
 def _check_flow_names(item: st.Statement, declared: Mapping[str, st.Statement]) -> None:
@@ -163,8 +163,8 @@ def check_meaning(model: Model) -> None:
                 f"`{name}` comes out as {value}",
                 "Look for a division by zero, or a root or logarithm of a negative number.",
             )
-        if item.law:
-            item.distribution(model.nominal)
+        if item.prior:
+            item.frozen(model.nominal)
         if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
             raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
     moving = _rates(model)
@@ -201,15 +201,15 @@ def _check_outcomes(model: Model) -> None:
             )
 
 
-def doubts(model: Model, statements: Sequence[st.Statement]) -> Iterator[str]:
+def lint_warnings(model: Model, statements: Sequence[st.Statement]) -> Iterator[str]:
     used = {word.text for item in statements for word in item.uses}
     for name, item in model.inputs.items():
         if not item.line.number and name not in used and not name.startswith("init "):
             guess = closest(name, used - {"t"})
             hint = f" Did you mean `{guess}`?" if guess else ""
             yield f"--set defines `{name}`, which the model does not use.{hint}"
-        if item.law and item.value:
-            low, high = item.distribution(model.nominal).support()
+        if item.prior and item.value:
+            low, high = item.frozen(model.nominal).support()
             if not low <= model.nominal[name] <= high:
                 yield f"{item.line}: the nominal value of `{name}` is outside its distribution"
     yield from _instants(model)

@@ -84,8 +84,8 @@ class Elements:
             else [(x, x) for x in indices.free([body], True) if x not in binding]
         )
         if not over or over[0][1] not in indices.labels:
-            mend = "Write sum(I), or sum(C[age, j] * I[j] for j in age)."
-            raise line.error("this sum has no index to run over", mend, line.text.find("sum"), 3)
+            hint = "Write sum(I), or sum(C[age, j] * I[j] for j in age)."
+            raise line.error("this sum has no index to run over", hint, line.text.find("sum"), 3)
         terms = []
         for labels in product(*(indices.labels[index] for _, index in over)):
             inner = {key: (index, x) for (key, index), x in zip(over, labels, strict=True)}
@@ -108,8 +108,8 @@ class Elements:
                     self._tables[key] = self._read(part.value[0], (*part.value, None)[1], labels)
                 except InputError as error:
                     unread = isinstance(error, Unreadable)
-                    mend = "The file is looked for beside the model." if unread else ""
-                    raise line.error(str(error), mend, line.text.find("read"), 4) from None
+                    hint = "The file is looked for beside the model." if unread else ""
+                    raise line.error(str(error), hint, line.text.find("read"), 4) from None
             return number(self._tables[key][tuple(at)])
         for known, k in zip(labels, at, strict=True):
             if part.op != "table" or len(part.args) != len(known):

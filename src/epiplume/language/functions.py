@@ -8,7 +8,7 @@ from functools import reduce
 from epiplume.errors import closest, listing
 from epiplume.expr.evaluate import OPERATIONS, evaluate
 from epiplume.expr.graph import ONE, TIME, Node, node, walk
-from epiplume.model.distributions import FAMILIES, Law
+from epiplume.model.distributions import FAMILIES, Distribution
 from epiplume.model.fuzzy import FUZZY
 from epiplume.model.noise import NOISES
 from epiplume.model.source import Word
@@ -87,12 +87,12 @@ def _unknown_function(function: Word) -> Exception:
     name = function.text
     guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
     if name in (*FAMILIES, *NOISES, *FUZZY):
-        mend = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
+        hint = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
     elif guess:
-        mend = f"Did you mean `{guess}`?"
+        hint = f"Did you mean `{guess}`?"
     else:
-        mend = f"To multiply, write `{name} * (...)`. The functions are {listing(_FUNCTIONS, 40)}."
-    return function.error(f"there is no function `{name}`", mend)
+        hint = f"To multiply, write `{name} * (...)`. The functions are {listing(_FUNCTIONS, 40)}."
+    return function.error(f"there is no function `{name}`", hint)
 
 
 def _interpolate(function: Word, arguments: Sequence[Argument]) -> Node:
@@ -123,19 +123,19 @@ def _flow_total(function: Word, args: list[Node]) -> Node:
     return node(name, args[0], value=window)
 
 
-def input_law(family: Word, arguments: Sequence[Argument]) -> Law:
+def prior(family: Word, arguments: Sequence[Argument]) -> Distribution:
     if family.text in FUZZY:
         trapezoid = family.text == "fuzzy" and len(arguments) > 3
-        return _law(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
+        return _distribution(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
     if family.text not in FAMILIES:
         raise _unknown_family(family, [*FAMILIES, *FUZZY], "an input")
-    return _law(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
+    return _distribution(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
 
 
-def noise_law(family: Word, arguments: Sequence[Argument]) -> Law:
+def observation_model(family: Word, arguments: Sequence[Argument]) -> Distribution:
     if family.text not in NOISES:
         raise _unknown_family(family, NOISES, "an observation")
-    return _law(family, arguments, NOISES[family.text].forms, ())
+    return _distribution(family, arguments, NOISES[family.text].forms, ())
 
 
 def _unknown_family(family: Word, known: Collection[str], role: str) -> Exception:
@@ -146,15 +146,15 @@ def _unknown_family(family: Word, known: Collection[str], role: str) -> Exceptio
     )
 
 
-def _law(
+def _distribution(
     family: Word,
     arguments: Sequence[Argument],
     forms: Collection[tuple[str, ...]],
     optional: tuple[str, ...],
-) -> Law:
+) -> Distribution:
     name = family.text
     spelt = (", ".join(f"{key} = ..." for key in form) for form in forms)
-    mend = "Write " + " or ".join(f"{name}({form})" for form in spelt) + "."
+    hint = "Write " + " or ".join(f"{name}({form})" for form in spelt) + "."
     known = {key for form in forms for key in form} | set(optional)
     unnamed = list(next(iter(forms)))
     given: dict[str, Node] = {}
@@ -162,16 +162,16 @@ def _law(
         if argument.name:
             key, unnamed = argument.name.text, []
             if key not in known:
-                raise argument.name.error(f"`{name}` has no argument `{key}`", mend)
+                raise argument.name.error(f"`{name}` has no argument `{key}`", hint)
             if key in given:
-                raise argument.name.error(f"`{key}` is given twice", mend)
+                raise argument.name.error(f"`{key}` is given twice", hint)
         elif len(forms) > 1:
-            raise family.error(f"name the arguments of `{name}`: conventions differ", mend)
+            raise family.error(f"name the arguments of `{name}`: conventions differ", hint)
         elif not unnamed:
-            raise family.error(f"`{name}` has an unnamed argument too many", mend)
+            raise family.error(f"`{name}` has an unnamed argument too many", hint)
         else:
             key = unnamed.pop(0)
         given[key] = value
     if set(given) - set(optional) not in map(set, forms):
-        raise family.error(f"these arguments do not make a `{name}` distribution", mend)
-    return Law(name, given)
+        raise family.error(f"these arguments do not make a `{name}` distribution", hint)
+    return Distribution(name, given)

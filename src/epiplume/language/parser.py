@@ -17,9 +17,9 @@ from epiplume.expr.printing import show_number
 from epiplume.language import functions
 from epiplume.language.syntax_errors import explain
 from epiplume.model import statements as st
-from epiplume.model.distributions import Law
+from epiplume.model.distributions import Distribution
 from epiplume.model.source import Line, Word
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 MAX_LINE = 20_000
 MAX_NESTING = 100
@@ -96,7 +96,7 @@ def _operation(op: str) -> Any:
     return lambda self, *parts: node(op, *(part for part in parts if isinstance(part, Node)))
 
 
-_Value = tuple[Node | None, Law | None]
+_Value = tuple[Node | None, Distribution | None]
 _Call = tuple[Word, list[functions.Argument]]
 _Route = tuple[st.Side, st.Side]
 
@@ -139,13 +139,15 @@ class _Builder(Transformer[Token, Any]):
         if every is not None and not 0 < every < math.inf:
             raise self.line.error("`every` must be above 0", "Write, say, `every 1 day`.")
         if isinstance(start, float):
-            return st.Time(Clock(start, end, every, unit), **self._place())
+            return st.Time(TimeAxis(start, end, every, unit), **self._place())
         if name and unit.lower() not in _DAYS:
             raise self._word(name).error(
                 "with dates, time is counted in days", "Use hours, days or weeks: `every 30 days`."
             )
         days = (every or 1.0) * _DAYS[unit.lower()]
-        return st.Time(Clock(0.0, float((end - start).days), days, "day", start), **self._place())
+        return st.Time(
+            TimeAxis(0.0, float((end - start).days), days, "day", start), **self._place()
+        )
 
     def moment(self, *tokens: Token) -> Any:
         if tokens[-1].type == "DATE":
@@ -168,8 +170,8 @@ class _Builder(Transformer[Token, Any]):
 
     def stages(self, count: Token) -> int:
         if not count.isdecimal() or not 1 <= float(count) <= MAX_STAGES:
-            mend = f"Give a whole number from 1 to the limit of {MAX_STAGES}."
-            raise self._word(count).error("this cannot be a number of stages", mend)
+            hint = f"Give a whole number from 1 to the limit of {MAX_STAGES}."
+            raise self._word(count).error("this cannot be a number of stages", hint)
         return int(count)
 
     def index(self, name: Token, *labels: str) -> st.Index:
@@ -178,8 +180,8 @@ class _Builder(Transformer[Token, Any]):
             count = min(last - first + 1, MAX_LABELS + 1) if last < 1e15 else 0
             labels = tuple(str(int(first) + i) for i in range(int(count)))
         if not 0 < len({*labels}) == len(labels) <= MAX_LABELS:
-            mend = f"Give from 1 to the limit of {MAX_LABELS:,} labels, all different."
-            raise self._word(name).error("this cannot be an index", mend)
+            hint = f"Give from 1 to the limit of {MAX_LABELS:,} labels, all different."
+            raise self._word(name).error("this cannot be an index", hint)
         return st.Index(self._word(name), labels, **self._place())
 
     def label(self, token: Token) -> str:
@@ -208,20 +210,20 @@ class _Builder(Transformer[Token, Any]):
             )
         return node("sum", body, value=(self._word(name).text, self.name(index).value))
 
-    def nominal(self, value: Node, law: _Call | None) -> _Value:
-        return value, functions.input_law(*law) if law else None
+    def nominal(self, value: Node, distribution: _Call | None) -> _Value:
+        return value, functions.prior(*distribution) if distribution else None
 
-    def random(self, law: _Call) -> _Value:
-        return None, functions.input_law(*law)
+    def random(self, distribution: _Call) -> _Value:
+        return None, functions.prior(*distribution)
 
     def spread(self, value: Node, half: Node, percent: Token | None) -> _Value:
         if half is number(0):
             return value, None
         if percent:
             half = node("abs", value) * half / 100
-        return value, Law("uniform", {"low": value - half, "high": value + half})
+        return value, Distribution("uniform", {"low": value - half, "high": value + half})
 
-    def law(self, name: Token, arguments: list[functions.Argument] | None) -> _Call:
+    def distribution(self, name: Token, arguments: list[functions.Argument] | None) -> _Call:
         return self._word(name), arguments or []
 
     def equation(self, name: Word, rate: Node, label: Token | None) -> st.Equation:
@@ -256,7 +258,7 @@ class _Builder(Transformer[Token, Any]):
 
     def observe(self, name: Word, what: Node | _Call | None) -> st.Observation:
         if isinstance(what, tuple):
-            return st.Observation(name, None, functions.noise_law(*what), **self._place())
+            return st.Observation(name, None, functions.observation_model(*what), **self._place())
         if what is None:
             self.uses.append(name)
         own = (

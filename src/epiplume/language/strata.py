@@ -153,7 +153,7 @@ class _Expansion:
 
 
 def _is_matrix(item: st.Quantity) -> bool:
-    if isinstance(item, st.Initial) or item.law or len(item.word.subscripts) < 2:
+    if isinstance(item, st.Initial) or item.distribution or len(item.word.subscripts) < 2:
         return False
     return all(x.op in ("table", "read", "num", "neg") for x in graph.walk(item.expressions()))
 

@@ -54,13 +54,13 @@ class Indices:
             guess = closest(
                 text, [*self.labels, *(x for labels in self.labels.values() for x in labels)]
             )
-            mend = (
+            hint = (
                 f"Did you mean `{guess}`?"
                 if guess
                 else f"Declare it: `index {text[:40]} = a, b, c`."
             )
             raise line.error(
-                f"`{text[:40]}` is no index or label", mend, line.text.find(text), len(text)
+                f"`{text[:40]}` is no index or label", hint, line.text.find(text), len(text)
             )
         return found
 
@@ -95,12 +95,12 @@ class Indices:
             )
         for label, index in zip(place, shape or (), strict=True):
             if label not in self._positions[index]:
-                mend = (
+                hint = (
                     f"`{index}` has: {listing(self.labels[index])}. A sum runs over it with `for`."
                 )
                 raise line.error(
                     f"`{name}` has no stratum `{label[:40]}`",
-                    mend,
+                    hint,
                     line.text.rfind(label),
                     len(label),
                 )
@@ -127,10 +127,10 @@ class Indices:
     def meaning(self, name: str, binding: Binding, indexed: bool, line: Line) -> Node:
         """A bare name. As a value, a stratum is its number, or else its position from 1."""
         if name in self.shapes and (indexed or name not in self._states):
-            mend = (
+            hint = (
                 f"Write {named(name, self.shapes[name])} for one, or sum({name}) for their total."
             )
-            raise line.error(f"`{name}` has strata", mend, line.text.rfind(name), len(name))
+            raise line.error(f"`{name}` has strata", hint, line.text.rfind(name), len(name))
         pair = binding.get(name)
         if pair is None and name not in self._declared and name != "t":
             pair = next(

@@ -1,4 +1,4 @@
-"""The parser's complaints, turned into a cause and a likely mend."""
+"""The parser's complaints, turned into a cause and a likely hint."""
 
 import re
 
@@ -50,22 +50,22 @@ def explain(error: UnexpectedInput, line: Line, text: str) -> ModelError:
     word = found[0] if found else ""
     shown = word[:40] if word.isprintable() else ascii(word)
     cause = f"`{shown}` was not expected here" if word else "the line ends too soon"
-    return line.error(cause, _mend(code, code[:column].rstrip(), word), column, len(word))
+    return line.error(cause, _hint(code, code[:column].rstrip(), word), column, len(word))
 
 
-def _mend(code: str, before: str, word: str) -> str:
-    for pattern, mend in _HABITS:
+def _hint(code: str, before: str, word: str) -> str:
+    for pattern, hint in _HABITS:
         if match := re.match(pattern, code):
-            return mend.format(match[1])
+            return hint.format(match[1])
     first = (code.split() or [""])[0]
     if before.strip() == first and (keyword := closest(first, _FORMS)):
         return f"Write it like this: `{_FORMS[keyword]}`."
     if first in ("time", "title", "data") and not re.match(r"\s*\w+\s*[=~]", code):
         return f"Write it like this: `{_FORMS[first]}`."
-    return _mend_sign(code, before, word) or _mend_statement(first, before)
+    return _sign_hint(code, before, word) or _statement_hint(first, before)
 
 
-def _mend_sign(code: str, before: str, word: str) -> str | None:
+def _sign_hint(code: str, before: str, word: str) -> str | None:
     if word == "," and before[-1:].isdigit():
         return "Write numbers with a decimal point and no separators: 0.25, 10000."
     if word in _SIGNS:
@@ -79,7 +79,7 @@ def _mend_sign(code: str, before: str, word: str) -> str | None:
     return None
 
 
-def _mend_statement(first: str, before: str) -> str:
+def _statement_hint(first: str, before: str) -> str:
     if "~" in before:
         return "After ~ comes one distribution, as in `beta ~ uniform(0.1, 0.5)`."
     if first in _FORMS:

@@ -168,18 +168,18 @@ FAMILIES = {
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """A distribution as written: its arguments are expressions, `lower` and `upper` among them."""
 
     family: str
     arguments: Mapping[str, Node] = field(hash=False)
 
-    def given(self, values: Mapping[str, Any]) -> "Distribution":
+    def given(self, values: Mapping[str, Any]) -> "Frozen":
         numbers = Formulas(self.arguments.values())(values)
-        return Distribution(self.family, dict(zip(self.arguments, numbers, strict=True)))
+        return Frozen(self.family, dict(zip(self.arguments, numbers, strict=True)))
 
 
-class Distribution:
+class Frozen:
     """A family with numbers for arguments; they may be arrays, one entry per member."""
 
     @np.errstate(all="ignore")

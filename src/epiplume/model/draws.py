@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 KEY = "random key"
 
 
-def noise_of(observed: str) -> str:
+def sd_column(observed: str) -> str:
     """The column with the scatter of a quantity that was fitted by least squares."""
     return f"sd {observed}"
 

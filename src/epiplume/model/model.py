@@ -14,9 +14,9 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, evaluate
 from epiplume.expr.graph import Node
 from epiplume.model import statements as st
-from epiplume.model.distributions import Distribution, Law
+from epiplume.model.distributions import Distribution, Frozen
 from epiplume.model.source import Line
-from epiplume.model.time_axis import Clock, Moment
+from epiplume.model.time_axis import TimeAxis, TimeLike
 
 BASELINE = "baseline"
 
@@ -37,28 +37,28 @@ class Input:
 
     name: str
     value: Node | None
-    law: Law | None
+    prior: Distribution | None
     line: Line
-    fuzzy: Law | None = None
+    fuzzy: Distribution | None = None
 
     @cached_property
     def formula(self) -> Formulas:
         return Formulas([self.value or graph.ZERO])
 
     @cached_property
-    def _fixed(self) -> Distribution | None:
-        """A law of plain numbers is set up once, not for each block of members."""
-        assert self.law is not None
-        return None if graph.names(*self.law.arguments.values()) else self._checked({})
+    def _fixed(self) -> Frozen | None:
+        """A distribution of plain numbers is set up once, not for each block of members."""
+        assert self.prior is not None
+        return None if graph.names(*self.prior.arguments.values()) else self._checked({})
 
-    def distribution(self, values: Mapping[str, Any]) -> Distribution:
+    def frozen(self, values: Mapping[str, Any]) -> Frozen:
         return self._fixed or self._checked(values)
 
-    def _checked(self, values: Mapping[str, Any]) -> Distribution:
-        assert self.law is not None
-        distribution = self.law.given(values)
-        if fault := distribution.fault():
-            family = self.law.family
+    def _checked(self, values: Mapping[str, Any]) -> Frozen:
+        assert self.prior is not None
+        frozen = self.prior.given(values)
+        if fault := frozen.fault():
+            family = self.prior.family
             if family not in self.line.text:
                 raise self.line.error(
                     f"the spread of `{self.name}` is not above 0",
@@ -70,7 +70,7 @@ class Input:
                 self.line.text.find(family, self.line.text.find("~") + 1),
                 len(family),
             )
-        return distribution
+        return frozen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +84,7 @@ class Model:
     title: str
     lines: tuple[Line, ...]
     folder: Path
-    clock: Clock
+    axis: TimeAxis
     states: tuple[str, ...]
     inputs: Mapping[str, Input]  # each after those that it uses
     definitions: Mapping[str, st.Quantity]
@@ -120,7 +120,7 @@ class Model:
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
         """The inputs that have a distribution; an initial state is `init I`."""
-        return tuple(name for name, item in self.inputs.items() if item.law)
+        return tuple(name for name, item in self.inputs.items() if item.prior)
 
     @cached_property
     def fuzzy(self) -> tuple[str, ...]:
@@ -135,17 +135,17 @@ class Model:
     def values(
         self,
         given: Mapping[str, Any],
-        draw: Callable[[str, Distribution], Any] | None = None,
+        draw: Callable[[str, Frozen], Any] | None = None,
     ) -> dict[str, Any]:
-        """Every input: as `given`, or else from `draw` if it has a law, or else as written."""
+        """Every input: as `given`, or else from `draw` if it has a prior, or else as written."""
         values: dict[str, Any] = {}
         for name, item in self.inputs.items():
             if name in given:
                 values[name] = given[name]
-            elif item.law and draw:
-                values[name] = draw(name, item.distribution(values))
+            elif item.prior and draw:
+                values[name] = draw(name, item.frozen(values))
             elif item.value is None:
-                values[name] = item.distribution(values).quantile(np.float64(0.5))
+                values[name] = item.frozen(values).quantile(np.float64(0.5))
             elif item.value.op == "num":
                 values[name] = item.value.value
             else:
@@ -211,7 +211,7 @@ class Model:
     def at_start(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The inputs `values`, with the states and t as they are at the start."""
         states = dict(zip(self.starts, Formulas(self.starts.values())(values), strict=True))
-        return {**values, **dict.fromkeys(self.full_rates, 0.0), **states, "t": self.clock.start}
+        return {**values, **dict.fromkeys(self.full_rates, 0.0), **states, "t": self.axis.start}
 
     @cached_property
     def starts(self) -> Mapping[str, Node]:
@@ -224,9 +224,9 @@ class Model:
         moved = {k: replace(self.inputs[k], value=graph.number(x)) for k, x in values.items()}
         return replace(self, inputs={**self.inputs, **moved})
 
-    def spanning(self, until: Moment | None, every: float | None = None) -> Model:
+    def spanning(self, until: TimeLike | None, every: float | None = None) -> Model:
         if until is None and every is None:
             return self
-        other = replace(self, clock=self.clock.adjusted(until, every))
+        other = replace(self, axis=self.axis.adjusted(until, every))
         object.__setattr__(other, "cache", self.cache)  # the equations are the same
         return other

@@ -7,7 +7,7 @@ from epiplume.expr import graph
 from epiplume.expr.graph import TIME, ZERO, Node, number, symbol
 from epiplume.model.model import start_of
 from epiplume.model.source import Line
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 
 def in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> list[str]:
@@ -38,9 +38,9 @@ def write_out(values: Mapping[str, Node], lines: Mapping[str, Line]) -> dict[Nod
 class AtStart:
     """An expression as it stands at the start: in inputs alone."""
 
-    def __init__(self, meanings: Mapping[Node, Node], states: list[str], clock: Clock) -> None:
+    def __init__(self, meanings: Mapping[Node, Node], states: list[str], axis: TimeAxis) -> None:
         self._leaves = {symbol(state): symbol(start_of(state)) for state in states}
-        self._leaves[TIME] = number(clock.start)
+        self._leaves[TIME] = number(axis.start)
         written_out = graph.rewrite(meanings.values(), self._rule)
         self._leaves.update(zip(meanings, written_out, strict=True))
 

@@ -33,12 +33,12 @@ def under(model: Model, names: Sequence[str]) -> Model:
     for key in model.meanings:  # these are in order, as are the inputs below
         written = model.definitions[key.value].value or ZERO
         meanings[key] = changed(key.value, graph.replace([written], meanings)[0])
-    at_start, starts = AtStart(meanings, list(model.states), model.clock), dict[Node, Node]()
+    at_start, starts = AtStart(meanings, list(model.states), model.axis), dict[Node, Node]()
     for name in model.inputs:
         if name.startswith("init "):
             initial = model.initials[name.removeprefix("init ")]
             written = initial.value or ZERO
-            follows = not initial.law and graph.names(written)
+            follows = not initial.distribution and graph.names(written)
             value = graph.replace([at_start(written)], starts)[0] if follows else symbol(name)
             starts[symbol(name)] = changed(name, value)
     which = Input(WHICH, number(1), None, model.scenarios[names[0]].line)
@@ -51,7 +51,7 @@ def under(model: Model, names: Sequence[str]) -> Model:
 
 
 def _gather(model: Model, names: Sequence[str]) -> tuple[Changes, list[st.Event]]:
-    at_start = AtStart(model.meanings, list(model.states), model.clock)
+    at_start = AtStart(model.meanings, list(model.states), model.axis)
     changes: Changes = {}
     events = []
     for k, scenario in enumerate((model.scenarios[name] for name in names), 1):

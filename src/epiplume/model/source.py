@@ -9,7 +9,7 @@ _SHOWN = 100  # characters of a long line
 
 
 class ModelError(InputError):
-    """A fault in model text. The message has the file, the line, a caret and the mend."""
+    """A fault in model text. The message has the file, the line, a caret and the hint."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Line:
         text = self.text.strip()
         return f"{self}: `{text if len(text) <= _SHOWN else text[:_SHOWN] + ' ...'}`"
 
-    def error(self, cause: str, mend: str, column: int = -1, width: int = 1) -> ModelError:
+    def error(self, cause: str, hint: str, column: int = -1, width: int = 1) -> ModelError:
         """Without a column, the caret is at the start of the statement."""
         if column < 0:
             column = len(self.text) - len(self.text.lstrip())
@@ -33,7 +33,7 @@ class Line:
         shown = "".join(c if c.isprintable() else " " for c in self.text[skip : skip + _SHOWN])
         caret = " " * (column - skip) + "^" * max(1, min(width, _SHOWN - column + skip))
         place = f"{self.source}:{self.number}" if self.number else self.source
-        return ModelError(f"{place}: {cause}\n    {shown.rstrip()}\n    {caret}\n  {mend}".rstrip())
+        return ModelError(f"{place}: {cause}\n    {shown.rstrip()}\n    {caret}\n  {hint}".rstrip())
 
 
 @dataclass(frozen=True)
@@ -45,5 +45,5 @@ class Word:
     column: int
     subscripts: tuple[Node, ...] = ()
 
-    def error(self, cause: str, mend: str) -> ModelError:
-        return self.line.error(cause, mend, self.column, len(self.text.partition("[")[0]))
+    def error(self, cause: str, hint: str) -> ModelError:
+        return self.line.error(cause, hint, self.column, len(self.text.partition("[")[0]))

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from epiplume.expr.graph import Node
-from epiplume.model.distributions import Law
+from epiplume.model.distributions import Distribution
 from epiplume.model.source import Line, Word
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +26,10 @@ class Statement:
         def visit(part: Any) -> Any:
             if isinstance(part, Node):
                 return change(part)
-            if isinstance(part, Law):
-                return Law(part.family, {key: change(x) for key, x in part.arguments.items()})
+            if isinstance(part, Distribution):
+                return Distribution(
+                    part.family, {key: change(x) for key, x in part.arguments.items()}
+                )
             return tuple(map(visit, part)) if isinstance(part, tuple) else part
 
         return replace(self, **{k: visit(x) for k, x in vars(self).items() if k != "uses"})
@@ -39,7 +41,7 @@ class Statement:
             part = parts.pop()
             if isinstance(part, Node):
                 found.append(part)
-            elif isinstance(part, tuple | Law):
+            elif isinstance(part, tuple | Distribution):
                 parts.extend(part if isinstance(part, tuple) else part.arguments.values())
         return found
 
@@ -51,7 +53,7 @@ class Title(Statement):
 
 @dataclass(frozen=True)
 class Time(Statement):
-    clock: Clock
+    axis: TimeAxis
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,10 @@ class Named(Statement):
 
 @dataclass(frozen=True)
 class Quantity(Named):
-    """A parameter or a definition. It has a value, a law or both."""
+    """A parameter or a definition. It has a value, a distribution or both."""
 
     value: Node | None
-    law: Law | None
+    distribution: Distribution | None
     label: str
 
 
@@ -100,10 +102,10 @@ class Equation(Named):
 
 @dataclass(frozen=True)
 class Observation(Named):
-    """With no law, it is compared with the data by least squares."""
+    """With no distribution, it is compared with the data by least squares."""
 
     value: Node | None
-    law: Law | None
+    distribution: Distribution | None
 
 
 Side = tuple[tuple[float, Word], ...]  # how many of each state

@@ -14,11 +14,11 @@ from epiplume.errors import InputError
 
 MAX_TIMES = 100_000
 
-Moment = float | str | date
+TimeLike = float | str | date
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """With an `origin`, time is days since that date."""
 
     start: float = 0.0
@@ -46,13 +46,13 @@ class Clock:
             return 1.0
         return float(10.0 ** max(-300, math.floor(math.log10(span)) - 2))
 
-    def adjusted(self, until: Moment | None = None, every: float | None = None) -> Clock:
+    def adjusted(self, until: TimeLike | None = None, every: float | None = None) -> TimeAxis:
         if every is not None and not 0 < every < math.inf:
             raise InputError(f"--every must be above 0, not {every:g}")
         end = self.end if until is None else self.read(until, "--until")
         return replace(self, end=end, every=self.every if every is None else float(every))
 
-    def times(self, at: Moment | Iterable[Moment] | None = None) -> Array:
+    def times(self, at: TimeLike | Iterable[TimeLike] | None = None) -> Array:
         """The times `at`, in order, or else the reporting times and the end."""
         if at is None:
             return self._grid()
@@ -74,7 +74,7 @@ class Clock:
         digits = 14 - math.floor(math.log10(max(abs(self.start), abs(self.stop), 1e-250)))
         return np.array(sorted({*(round(t, digits) for t in grid.tolist()), self.stop}))
 
-    def read(self, moment: Moment, option: str) -> float:
+    def read(self, moment: TimeLike, option: str) -> float:
         """A time that the user gave as a number or a date."""
         if isinstance(moment, str):
             moment = _number_or_date(moment.strip(), option)

@@ -13,13 +13,13 @@ from epiplume.engine.settings import Numerics
 from epiplume.errors import InputError, unknown
 from epiplume.messages import note
 from epiplume.model.model import Model
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 
 MAX_QUANTILES = 200
 
 Names = str | Sequence[str] | None
 Numbers = str | float | Iterable[float] | None
-Moments = Moment | Iterable[Moment] | None
+Times = TimeLike | Iterable[TimeLike] | None
 
 
 class Options(Numerics, Reading, total=False):
@@ -114,9 +114,9 @@ def quantile_name(p: float) -> str:
     return f"q{p:.12g}"
 
 
-def few_times(model: Model, at: Moments, most: int) -> Array:
+def few_times(model: Model, at: Times, most: int) -> Array:
     """The times asked for, or else the reporting times, thinned for a costly analysis."""
-    times = model.clock.times(at)
+    times = model.axis.times(at)
     if at is None and len(times) > most:
         times = np.append(times[: -1 : -(-len(times) // most)], times[-1])
         note(f"{len(times)} of the times are studied; --at or --every chooses them")

@@ -82,8 +82,8 @@ def _recorded(path: Path) -> list[dict[str, Any]]:
     try:
         record = json.loads(path.read_bytes())
         runs = [record, *record.pop("earlier", [])]
-        sound = all(isinstance(x, str) for run in runs for x in run["files"].values())
-        return runs if sound and record["format"] <= FORMAT else []
+        valid = all(isinstance(x, str) for run in runs for x in run["files"].values())
+        return runs if valid and record["format"] <= FORMAT else []
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return []
 

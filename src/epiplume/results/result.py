@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from epiplume.errors import unknown
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 from epiplume.results.table import Table
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ class Result(ABC):
         """Lines above the main table on a terminal."""
         return []
 
-    def _clock(self) -> Clock:
-        return Clock()
+    def _axis(self) -> TimeAxis:
+        return TimeAxis()
 
     def _record(self) -> dict[str, Any]:
         """What run.json needs to repeat the run, besides the options and the seed."""
@@ -66,7 +66,7 @@ class Result(ABC):
         makers = {**self._tables(), **self._on_request()}
         if name is not None and name not in makers:
             raise unknown("table", name, makers)
-        return makers[name or next(iter(makers))]().dated(self._clock())
+        return makers[name or next(iter(makers))]().dated(self._axis())
 
     def to_pandas(self, table: str | None = None) -> pd.DataFrame:
         """The main table, or another of `tables`."""
@@ -91,8 +91,8 @@ class ModelResult(Result):
     def _heading(self) -> list[str]:
         return [self.model.title]
 
-    def _clock(self) -> Clock:
-        return self.model.clock
+    def _axis(self) -> TimeAxis:
+        return self.model.axis
 
     def _record(self) -> dict[str, Any]:
         return {"model": self.model.text, "model_name": self.model.name}

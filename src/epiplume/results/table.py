@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ class Table:
         labels = [_column(axis) for axis in axes.values()]
         shape = tuple(map(len, labels))
         places = np.indices(shape).reshape(len(shape), -1)
-        keys = {name: axis[i] for name, axis, i in zip(axes, labels, places, strict=True)}
+        keys = {name: x[i] for name, x, i in zip(axes, labels, places, strict=True)}
         flat = {name: np.broadcast_to(array, shape).ravel() for name, array in values.items()}
         return cls(keys).beside(flat)
 
@@ -65,11 +65,11 @@ class Table:
             columns[free] = values
         return Table(columns)
 
-    def dated(self, clock: Clock) -> Table:
+    def dated(self, axis: TimeAxis) -> Table:
         """With a `date` column at the end, if the model's time has dates."""
-        if clock.origin is None or "time" not in self.columns:
+        if axis.origin is None or "time" not in self.columns:
             return self
-        dates = {t: clock.date(t) if t == t else "" for t in set(self["time"].tolist())}
+        dates = {t: axis.date(t) if t == t else "" for t in set(self["time"].tolist())}
         return self.beside({"date": [dates.get(t, "") for t in self["time"].tolist()]})
 
     def to_pandas(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Exact order statistics from only the values that lie near them.
 
-Each chunk is sieved while it is still in the cache, so most values never reach memory.
+Each chunk is filtered while it is still in the cache, so most values never reach memory.
 """
 
 from collections.abc import Sequence
@@ -19,24 +19,24 @@ Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Sieved:
+class Filtered:
     values: Array  # those inside any window, row after row
     starts: Integers  # of each row in `values`, and then the end
     dropped: Integers  # [row, window]: how many values below the window were not kept
 
 
 @dataclass(frozen=True)
-class Sieve:
+class QuantileFilter:
     """`low` and `high` are [row, window], with a window for each wanted rank."""
 
     low: Array
     high: Array
 
-    def __call__(self, rows: Array) -> Sieved:
+    def __call__(self, rows: Array) -> Filtered:
         values, starts = np.empty(rows.size + LANES), np.zeros(len(rows) + 1, np.int64)
         dropped = np.zeros(self.low.shape, np.int64)
         if rows.size:
-            _sieve(self.low.shape[1])(
+            _filter(self.low.shape[1])(
                 **row_arguments(rows),
                 low=self.low,
                 high=self.high,
@@ -44,10 +44,10 @@ class Sieve:
                 starts=starts,
                 dropped=dropped,
             )
-        return Sieved(values[: starts[-1]].copy(), starts, dropped)
+        return Filtered(values[: starts[-1]].copy(), starts, dropped)
 
 
-def ranked(parts: Sequence[Sieved], ranks: Integers, rows: slice) -> Array:
+def ranked(parts: Sequence[Filtered], ranks: Integers, rows: slice) -> Array:
     """[row, window, 2]: the kept values at `ranks` and at the next ones, or else inf.
 
     They are the order statistics of all the values only if they lie inside their window.
@@ -69,10 +69,10 @@ def ranked(parts: Sequence[Sieved], ranks: Integers, rows: slice) -> Array:
 
 
 @compiled_once
-def _sieve(windows: int) -> Native:
+def _filter(windows: int) -> Native:
     module = new_module(LANES)
     pointers = dict.fromkeys(("low", "high", "values", "starts", "dropped"), PTR)
-    fn = module.function("sieve", **ROWS, **pointers)
+    fn = module.function("filter", **ROWS, **pointers)
     args, kept = fn.args, fn.variable(0, I64)
     for row in fn.range(0, args["n_rows"]):
         low, high = (

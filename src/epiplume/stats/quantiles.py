@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.parallel.threads import map_on_threads
-from epiplume.stats.quantile_filter import Sieve, Sieved, ranked
+from epiplume.stats.quantile_filter import Filtered, QuantileFilter, ranked
 from epiplume.stats.reductions import WORTH_COMPILING, order_statistics
 
 _GROUP = 2**19  # values that are gathered at a time
@@ -35,19 +35,21 @@ def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
     return found[:, : len(p)].copy(), found[:, len(p) :].copy()
 
 
-def make_sieve(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> Sieve:
+def place_filter(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> QuantileFilter:
     """From the first chunks of an ensemble."""
 
     def work(rows: slice) -> tuple[Array, Array]:
         return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), 4.5)
 
     groups = _slices(len(pilot[0]), _GROUP // sum(x.shape[1] for x in pilot))
-    return Sieve(*map(np.concatenate, zip(*map_on_threads(work, groups, threads), strict=True)))
+    return QuantileFilter(
+        *map(np.concatenate, zip(*map_on_threads(work, groups, threads), strict=True))
+    )
 
 
-def sieved_quantiles(
-    sieve: Sieve,
-    parts: Sequence[Sieved],
+def filtered_quantiles(
+    near: QuantileFilter,
+    parts: Sequence[Filtered],
     size: int,
     levels: Sequence[float],
     usable: Array,
@@ -60,7 +62,7 @@ def sieved_quantiles(
     groups = _slices(len(usable), len(usable) // (2 * threads))
     pairs = np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
     first, second = pairs[..., 0], pairs[..., 1]
-    if not ((first >= sieve.low) & (second <= sieve.high))[usable != 0].all():
+    if not ((first >= near.low) & (second <= near.high))[usable != 0].all():
         return None
     return np.transpose(first + (place % 1) * (second - first))
 

@@ -66,9 +66,7 @@ def _starts(field: Field) -> Array:
 
 def _ending(field: Field) -> list[Array]:
     model = field.model
-    end = model.clock.start + 100 * (
-        (model.clock.end or model.clock.start + 100) - model.clock.start
-    )
+    end = model.axis.start + 100 * ((model.axis.end or model.axis.start + 100) - model.axis.start)
     settings = choose_settings(model, {"max_steps": 20_000}, rtol=1e-9)
     run = Simulator(model, np.array([end]), model.states, settings).run(Draws({}))
     return [run.last[:, 0]] if run.ok[0] else []
@@ -80,10 +78,10 @@ def _newton(field: Field, points: Array) -> Array:
     moving, fixed = field.spaces
     points = points - (points - field.start()) @ fixed.T @ fixed
     for _ in range(_ROUNDS):
-        rates, slopes = field(points) @ moving.T, moving @ field.jacobian(points) @ moving.T
-        sound = np.isfinite(rates).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
-        points[~sound], rates[~sound], slopes[~sound] = np.nan, 0, 0
-        steps = (np.linalg.pinv(slopes, rtol=1e-13) @ rates[..., None])[..., 0] @ moving
+        rates, jacobian = field(points) @ moving.T, moving @ field.jacobian(points) @ moving.T
+        finite = np.isfinite(rates).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
+        points[~finite], rates[~finite], jacobian[~finite] = np.nan, 0, 0
+        steps = (np.linalg.pinv(jacobian, rtol=1e-13) @ rates[..., None])[..., 0] @ moving
         points = points - steps
         if not (abs(steps) > 1e-14 * field.scale).any():
             break

@@ -22,7 +22,7 @@ class Field:
         self._formulas = Formulas(self.rates)
 
     @cached_property
-    def _slopes(self) -> tuple[list[tuple[int, int]], Formulas]:
+    def _jacobian(self) -> tuple[list[tuple[int, int]], Formulas]:
         entries = jacobian(self.rates, [symbol(state) for state in self.states])
         return list(entries), Formulas(entries.values())
 
@@ -39,7 +39,7 @@ class Field:
     def jacobian(self, points: Array, inputs: Mapping[str, Any] | None = None) -> Array:
         out, (places, formulas) = (
             np.zeros((len(points), len(self.rates), len(self.states))),
-            self._slopes,
+            self._jacobian,
         )
         for (i, j), value in zip(places, formulas(self._values(points, inputs)), strict=True):
             out[:, i, j] = value

@@ -42,9 +42,9 @@ class NextGeneration:
             rates = np.nan_to_num(field(points, inputs)[:, others])
             if not rates.any():
                 break
-            slopes = np.nan_to_num(field.jacobian(points, inputs)[block])
-            pace = (abs(slopes).max(axis=(1, 2)) + 1e-300) * max(3.0 ** (2 - k), 1e-11) * 1.01
-            matrix = pace[:, None, None] * np.eye(len(others)) - slopes
+            jacobian = np.nan_to_num(field.jacobian(points, inputs)[block])
+            pace = (abs(jacobian).max(axis=(1, 2)) + 1e-300) * max(3.0 ** (2 - k), 1e-11) * 1.01
+            matrix = pace[:, None, None] * np.eye(len(others)) - jacobian
             points[:, others] += np.linalg.solve(matrix, rates[..., None])[..., 0]
         size = abs(points).sum(axis=1)
         terms = abs(np.nan_to_num(field.jacobian(points, inputs))).max(axis=(1, 2)) * size
@@ -60,11 +60,11 @@ class NextGeneration:
     def number(self, inputs: Mapping[str, Any], count: int = 1) -> Array:
         """NaN where some of the infected never leave, since R0 then has no meaning."""
         new, moves = self.matrices(self.disease_free(inputs, count)[0], inputs)
-        sound = np.asarray(np.isfinite(new + moves).all(axis=(1, 2)))
-        speeds = np.linalg.eigvals(moves[sound]).real
-        sound[sound] = speeds.min(axis=1) > 1e-14 * speeds.max(axis=1)
+        finite = np.asarray(np.isfinite(new + moves).all(axis=(1, 2)))
+        speeds = np.linalg.eigvals(moves[finite]).real
+        finite[finite] = speeds.min(axis=1) > 1e-14 * speeds.max(axis=1)
         result = np.full(count, np.nan)
-        result[sound] = abs(np.linalg.eigvals(np.linalg.solve(moves[sound], new[sound]))).max(
+        result[finite] = abs(np.linalg.eigvals(np.linalg.solve(moves[finite], new[finite]))).max(
             axis=1
         )
         return result
@@ -133,7 +133,7 @@ class NextGeneration:
 
         field, model, known = self.field, self.field.model, dict[str, Any]()
         for name, item in model.inputs.items():
-            if name.startswith("init ") and item.value and not item.law:
+            if name.startswith("init ") and item.value and not item.prior:
                 known[name] = to_sympy([item.value], known)[0]
         starts = to_sympy([graph.symbol(f"init {state}") for state in field.states], known)
         start = self._all_susceptible(np.array([starts], dtype=object))[0].tolist()
@@ -148,9 +148,9 @@ class NextGeneration:
             x.is_polynomial(*unknowns) and sympy.total_degree(x, *unknowns) < 2 for x in rates
         ):
             return None
-        slopes = sympy.Matrix(rates).jacobian(unknowns)
+        jacobian = sympy.Matrix(rates).jacobian(unknowns)
         moved = sympy.Matrix([states[i] - start[i] for i in self._others])
-        kept = [weights.dot(moved) for weights in slopes.T.nullspace()]
+        kept = [weights.dot(moved) for weights in jacobian.T.nullspace()]
         for solution in sympy.linsolve([*rates, *kept], unknowns):
             found = dict(zip(self._others, solution, strict=True))
             return [found.get(i, 0) for i in range(len(states))]

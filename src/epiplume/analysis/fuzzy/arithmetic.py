@@ -38,7 +38,7 @@ def interval_cuts(
         for x in (*model.fuzzy, *model.full_rates)
     }
     for name, item in model.inputs.items():
-        if item.value and not item.law and not item.fuzzy and graph.names(item.value):
+        if item.value and not item.prior and not item.fuzzy and graph.names(item.value):
             ranges[symbol(name)] = bounds([item.value], ranges)[0]
     line, inputs, equations = model.lines[0], dict(model.inputs), {}
     inputs |= {f"{end} {x}": Input(x, graph.ZERO, None, line) for x in model.fuzzy for end in _ENDS}

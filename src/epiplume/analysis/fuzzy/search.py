@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.model.draws import Draws
 
 _MOST_CORNERS = 4096
@@ -32,11 +32,13 @@ class Extremes:
 class BoxSearch:
     """Positions are in the unit cube. A goal is an output and a sense; the greatest come first."""
 
-    def __init__(self, readings: Readings, low: dict[str, float], high: dict[str, float]) -> None:
-        self._readings, self._names = readings, list(low)
+    def __init__(
+        self, reader: OutcomeReader, low: dict[str, float], high: dict[str, float]
+    ) -> None:
+        self._reader, self._names = reader, list(low)
         self._low, self._high = (np.array(list(x.values()))[:, None] for x in (low, high))
         self._wide = np.flatnonzero(self._high > self._low)
-        self._best = np.full(2 * len(readings.labels), -np.inf)
+        self._best = np.full(2 * len(reader.labels), -np.inf)
         self._at = np.zeros((len(self._best), len(self._wide)))
         self._runs = 0
 
@@ -81,7 +83,7 @@ class BoxSearch:
 
     def _try(self, positions: Array, wanted: tuple[Any, Any] | None = None) -> Array:
         """Run, and keep what is best. Returns the values at the `wanted` (goal, position) pairs."""
-        rows = len(self._readings.labels)
+        rows = len(self._reader.labels)
         goals, places = wanted or (np.empty(0, int), np.empty(0, int))
         found, size = np.empty(places.shape), max(256, _BATCH // rows)
         for start in range(0, len(positions), size):
@@ -105,17 +107,17 @@ class BoxSearch:
         return found
 
     def _solve(self, draws: Draws) -> Array:
-        model = self._readings.model
+        model = self._reader.model
         allowed = np.broadcast_to(model.allows(model.values(draws.columns)), len(draws))
         if allowed.all():
-            values, _, incidents = self._readings.read_all(draws)
+            values, _, failures = self._reader.read_all(draws)
         else:
-            values = np.full((len(self._readings.labels), len(draws)), np.nan)
+            values = np.full((len(self._reader.labels), len(draws)), np.nan)
             if not allowed.any():
                 return values
-            values[:, allowed], _, incidents = self._readings.read_all(draws.take(allowed))
-        if incidents.failed or not self._runs:
-            incidents.report(self._readings.simulator, draws, tolerated=0)
+            values[:, allowed], _, failures = self._reader.read_all(draws.take(allowed))
+        if failures.failed or not self._runs:
+            failures.report(self._reader.simulator, draws, tolerated=0)
         return values
 
     @np.errstate(all="ignore")

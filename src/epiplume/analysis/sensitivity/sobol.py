@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from epiplume.arrays import Array
-from epiplume.ensemble.failures import Incidents
-from epiplume.ensemble.outcomes import Readings
+from epiplume.ensemble.failures import Failures
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.model.sampling import SAMPLERS, Design, from_unit_cube, stream
@@ -20,17 +20,17 @@ _INSTEAD = "Use --method prcc, which does not need that."
 
 @dataclass(frozen=True)
 class _Work:
-    readings: Readings
+    reader: OutcomeReader
     names: tuple[str, ...]
     centre: Array  # subtracted, so that a large mean costs no digits and adds no noise
 
     @np.errstate(all="ignore")
-    def __call__(self, task: tuple[int, Array]) -> tuple[int, Array, Incidents]:
+    def __call__(self, task: tuple[int, Array]) -> tuple[int, Array, Failures]:
         """Sums [sum, row] over a part of a block."""
         block, (a, b), k = task[0], np.split(task[1], 2), len(self.names)
         mixed = [np.where(np.arange(k)[:, None] == i, b, a) for i in range(k)]
-        draws = from_unit_cube(self.readings.model, np.hstack([a, b, *mixed]), self.names)
-        values, _, incidents = self.readings.read(draws)
+        draws = from_unit_cube(self.reader.model, np.hstack([a, b, *mixed]), self.names)
+        values, _, failures = self.reader.read(draws)
         y = values.reshape(len(values), k + 2, -1)
         ends, moved = y[:, :2] - self.centre[:, None, None], y[:, 2:] - y[:, :1]
         sums = [
@@ -42,26 +42,26 @@ class _Work:
             np.einsum("rm,rim->ir", ends[:, 1], moved),
             np.einsum("rim,rim->ir", moved, moved),
         ]
-        return block, np.vstack(sums), incidents
+        return block, np.vstack(sums), failures
 
 
 @np.errstate(all="ignore")
-def sobol(readings: Readings, design: Design, level: float) -> dict[str, Array]:
+def sobol(reader: OutcomeReader, design: Design, level: float) -> dict[str, Array]:
     """Columns of [row, input]. Intervals are by the jackknife over the design's blocks."""
     _check_independent(design)
-    pilot = readings.read(Design(design.model, 64, "lhs", design.seed, design.names).all())[0]
-    work = _Work(readings, design.names, np.nan_to_num(pilot.mean(axis=1)))
+    pilot = reader.read(Design(design.model, 64, "lhs", design.seed, design.names).all())[0]
+    work = _Work(reader, design.names, np.nan_to_num(pilot.mean(axis=1)))
     sums = np.zeros((len(design.sizes), 3 + 2 * len(design.names), len(pilot)))
-    incidents, tasks = (
-        Incidents(),
-        _tasks(design, max(16, readings.chunk // (len(design.names) + 2))),
+    failures, tasks = (
+        Failures(),
+        _tasks(design, max(16, reader.chunk // (len(design.names) + 2))),
     )
-    for block, part, found in map_on_workers(work, tasks, readings.simulator.settings):
+    for block, part, found in map_on_workers(work, tasks, reader.simulator.settings):
         sums[block] += part
-        incidents.add(found)
+        failures.add(found)
         report_progress("solving", sums[:, 0, 0].sum(), design.size)
     try:
-        incidents.report(readings.simulator, design.block(0), tolerated=0)
+        failures.report(reader.simulator, design.block(0), tolerated=0)
     except ComputationError as error:
         raise ComputationError(f"{error} Sobol indices need every run. {_INSTEAD}") from None
     total, count = sums.sum(axis=0), len(sums)
@@ -92,19 +92,19 @@ def _indices(sums: Array, centre: Array) -> Array:
 
 
 def _check_independent(design: Design) -> None:
-    model, mend = design.model, f"Sobol indices need independent inputs. {_INSTEAD}"
+    model, hint = design.model, f"Sobol indices need independent inputs. {_INSTEAD}"
     for requirement in model.requirements:
-        raise requirement.line.error("this line makes the inputs depend on each other", mend)
+        raise requirement.line.error("this line makes the inputs depend on each other", hint)
     varied = set(design.names)
     for name, item in model.inputs.items():
         used = (
-            set(graph.names(*item.law.arguments.values()))
-            if item.law
+            set(graph.names(*item.prior.arguments.values()))
+            if item.prior
             else set(graph.names(item.value or graph.ZERO))
         )
         if used & varied and name in design.names:
-            raise item.line.error(f"the distribution of `{name}` depends on another input", mend)
-        if used & varied and not item.law:
+            raise item.line.error(f"the distribution of `{name}` depends on another input", hint)
+        if used & varied and not item.prior:
             varied.add(name)
     if design.size < 16:
         raise InputError("Sobol indices need --samples 16 at the very least")

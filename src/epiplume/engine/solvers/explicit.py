@@ -4,15 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from epiplume.engine.solvers.tableaus import Tableau
-from epiplume.engine.workspace import Frame, combine
+from epiplume.engine.workspace import Workspace, combine
 from epiplume.jit.ir import Index, Value, Vectors
 
 
 class Stepper(ABC):
-    """Traces one step of a method, from the frame's `y` and `f` to its `y1` and `f1`."""
+    """Traces one step of a method, from the workspace's `y` and `f` to its `y1` and `f1`."""
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
+    def __init__(self, ws: Workspace) -> None:
+        self.ws = ws
 
     @abstractmethod
     def attempt(self, t: Value, h: Value) -> None: ...
@@ -21,7 +21,7 @@ class Stepper(ABC):
         """The estimate of a state's error in this step, for methods that have one."""
         raise NotImplementedError
 
-    def bends(self, i: Index, h: Value) -> list[Value]:
+    def dense(self, i: Index, h: Value) -> list[Value]:
         """A, B, C, as far as needed, of the path y + s (y1 - y + (1-s) (A + s (B + (1-s) C))).
 
         With none, the path within a step is a straight line.
@@ -39,26 +39,26 @@ class Stepper(ABC):
         """The step is about to become the past, in these lanes or in all."""
 
     def hermite(self, i: Index, h: Value) -> list[Value]:
-        frame = self.frame
-        change = frame.y1[i] - frame.y[i]
-        first = h * frame.f[i] - change
-        return [first, change - h * frame.f1[i] - first]
+        ws = self.ws
+        change = ws.y1[i] - ws.y[i]
+        first = h * ws.f[i] - change
+        return [first, change - h * ws.f1[i] - first]
 
 
 class RungeKutta(Stepper):
-    def __init__(self, frame: Frame, tableau: Tableau) -> None:
-        super().__init__(frame)
+    def __init__(self, ws: Workspace, tableau: Tableau) -> None:
+        super().__init__(ws)
         self.tableau = tableau
-        self.slopes = [frame.f, *(frame.vectors() for _ in tableau.a), frame.f1]
-        self.point = frame.vectors()
+        self.slopes = [ws.f, *(ws.vectors() for _ in tableau.a), ws.f1]
+        self.point = ws.vectors()
 
     def attempt(self, t: Value, h: Value) -> None:
-        frame, tableau = self.frame, self.tableau
+        ws, tableau = self.ws, self.tableau
         rows = zip((*tableau.a, tableau.b), (*tableau.c[1:], 1.0), self.slopes[1:], strict=True)
         for weights, when, slope in rows:
-            point = frame.y1 if slope is frame.f1 else self.point
+            point = ws.y1 if slope is ws.f1 else self.point
             self._advance(point, h, weights)
-            frame.rates(t + h * when, point, slope)
+            ws.rates(t + h * when, point, slope)
 
     def _advance(self, point: Vectors, h: Value, weights: Sequence[float]) -> None:
         """y + h * sum(weight * slope), with as few multiplications as the weights allow."""
@@ -69,9 +69,9 @@ class RungeKutta(Stepper):
         # The newest slope is added last, so that the rest need not wait for it.
         *earlier, newest = groups
         steps = [h * weight for weight in (*earlier[:1], newest)]
-        for i in self.frame.each():
+        for i in self.ws.each():
             sums = {w: combine([1] * len(slopes), slopes, i) for w, slopes in groups.items()}
-            base = self.frame.y[i]
+            base = self.ws.y[i]
             if earlier:
                 rest = (sums[weight] * (weight / earlier[0]) for weight in earlier[1:])
                 base += steps[0] * sum(rest, start=sums[earlier[0]])
@@ -81,7 +81,7 @@ class RungeKutta(Stepper):
         result: Value = h * combine(self.tableau.error, self.slopes, i)
         return result
 
-    def bends(self, i: Index, h: Value) -> list[Value]:
+    def dense(self, i: Index, h: Value) -> list[Value]:
         if self.tableau.order == 1:
             return []
         dense = self.tableau.dense
@@ -89,10 +89,10 @@ class RungeKutta(Stepper):
 
     def stiffness(self, h: Value) -> Value:
         """(h times the largest eigenvalue) squared, from two stages at the same time."""
-        frame, fn = self.frame, self.frame.fn
+        ws, fn = self.ws, self.ws.fn
         rise, run = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
-        for i in frame.each():
-            df, dy = frame.f1[i] - self.slopes[-2][i], frame.y1[i] - self.point[i]
+        for i in ws.each():
+            df, dy = ws.f1[i] - self.slopes[-2][i], ws.y1[i] - self.point[i]
             rise.set(rise.get() + df * df)
             run.set(run.get() + dy * dy)
         result: Value = h * h * rise.get() / run.get()
@@ -106,22 +106,22 @@ class Central(Stepper):
     scheme itself, and one in between keeps a shortened last step at second order.
     """
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame)
-        self._before = frame.vectors()
-        self._last_step = frame.fn.variable(frame.fn.vector(0.0))
+    def __init__(self, ws: Workspace) -> None:
+        super().__init__(ws)
+        self._before = ws.vectors()
+        self._last_step = ws.fn.variable(ws.fn.vector(0.0))
 
     def restart(self, lanes: Value) -> None:
         self._last_step.set(float("inf"), lanes)
-        self.frame.copy(self._before, self.frame.y, lanes)
+        self.ws.copy(self._before, self.ws.y, lanes)
 
     def attempt(self, t: Value, h: Value) -> None:
-        frame, ratio = self.frame, h / self._last_step.get()
+        ws, ratio = self.ws, h / self._last_step.get()
         back, reach = ratio * ratio, h + h * ratio
-        for i in frame.each():
-            frame.y1[i] = frame.y[i] + back * (self._before[i] - frame.y[i]) + reach * frame.f[i]
-        frame.rates(t + h, frame.y1, frame.f1)
+        for i in ws.each():
+            ws.y1[i] = ws.y[i] + back * (self._before[i] - ws.y[i]) + reach * ws.f[i]
+        ws.rates(t + h, ws.y1, ws.f1)
 
     def accept(self, h: Value, lanes: Value | None) -> None:
         self._last_step.set(h, lanes)
-        self.frame.copy(self._before, self.frame.y, lanes)
+        self.ws.copy(self._before, self.ws.y, lanes)

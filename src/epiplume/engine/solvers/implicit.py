@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from epiplume.engine.lowering import state
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.solvers.tableaus import RosenbrockTableau
-from epiplume.engine.workspace import Frame, Status, combine
+from epiplume.engine.workspace import Status, Workspace, combine
 from epiplume.expr.autodiff import derivative, jacobian
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, choose, node, number
 from epiplume.jit.codegen import Routine
 from epiplume.jit.ir import BOOL, PTR, Function, Index, Value, Vectors
 
 _UNROLLED = 5
-_NEWTON_BUDGET = 50
+_NEWTON_ROUNDS = 50
 
 
 class Matrix:
@@ -22,9 +22,9 @@ class Matrix:
     a multiple of the step, so a poor pivot shows as an error that a shorter step removes.
     """
 
-    def __init__(self, frame: Frame, spare_rows: int = 0) -> None:
-        self.size, self._rows, self._fn = frame.size, frame.size + spare_rows, frame.fn
-        self.cells = frame.vectors(self._rows * self.size)
+    def __init__(self, ws: Workspace, spare_rows: int = 0) -> None:
+        self.size, self._rows, self._fn = ws.size, ws.size + spare_rows, ws.fn
+        self.cells = ws.vectors(self._rows * self.size)
         self._solver = ""
 
     def _span(self, start: Index, stop: Index, fn: Function | None = None) -> Iterable[Index]:
@@ -90,56 +90,56 @@ def _tamed(slope: Node) -> Node:
 
 
 class _Linearised(Stepper):
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame)
-        self.matrix = Matrix(frame)
-        slopes = jacobian(frame.system.rates, [state(i) for i in range(frame.size)])
-        entries = {i * frame.size + j: _tamed(-slope) for (i, j), slope in slopes.items()}
-        self._minus_jacobian = Routine(frame.fn, entries)
+    def __init__(self, ws: Workspace) -> None:
+        super().__init__(ws)
+        self.matrix = Matrix(ws)
+        partials = jacobian(ws.system.rates, [state(i) for i in range(ws.size)])
+        entries = {i * ws.size + j: _tamed(-slope) for (i, j), slope in partials.items()}
+        self._minus_jacobian = Routine(ws.fn, entries)
 
     def factor(self, t: Value, y: Vectors, diagonal: Value) -> None:
         """Factor diagonal * I - J."""
         self.matrix.clear()
-        self._minus_jacobian(t, y, self.frame.constants, self.matrix.cells)
+        self._minus_jacobian(t, y, self.ws.constants, self.matrix.cells)
         self.matrix.add_to_diagonal(diagonal)
         self.matrix.factor()
 
 
 class Rosenbrock(_Linearised):
-    def __init__(self, frame: Frame, tableau: RosenbrockTableau) -> None:
-        super().__init__(frame)
+    def __init__(self, ws: Workspace, tableau: RosenbrockTableau) -> None:
+        super().__init__(ws)
         self._tableau = tableau
-        self._stages = [frame.vectors() for _ in tableau.a]
-        self._point, self._drift = frame.vectors(), frame.vectors()
-        drifts = derivative(frame.system.rates, {TIME: ONE})
+        self._stages = [ws.vectors() for _ in tableau.a]
+        self._point, self._drift = ws.vectors(), ws.vectors()
+        drifts = derivative(ws.system.rates, {TIME: ONE})
         self._forced = any(drift is not ZERO for drift in drifts)
-        self._time_derivative = Routine(frame.fn, [_tamed(drift) for drift in drifts])
+        self._time_derivative = Routine(ws.fn, [_tamed(drift) for drift in drifts])
 
     def attempt(self, t: Value, h: Value) -> None:
-        frame, tableau, stages = self.frame, self._tableau, self._stages
+        ws, tableau, stages = self.ws, self._tableau, self._stages
         per_step = 1.0 / h
-        self.factor(t, frame.y, per_step * (1 / tableau.gamma))
+        self.factor(t, ws.y, per_step * (1 / tableau.gamma))
         if self._forced:
-            self._time_derivative(t, frame.y, frame.constants, self._drift)
+            self._time_derivative(t, ws.y, ws.constants, self._drift)
         for s, stage in enumerate(stages):
             if s:
-                for i in frame.each():
-                    self._point[i] = frame.y[i] + combine(tableau.a[s], stages, i)
-                frame.rates(t + h * tableau.times[s], self._point, stage)
-            for i in frame.each():
-                side = stage[i] + per_step * combine(tableau.c[s], stages, i) if s else frame.f[i]
+                for i in ws.each():
+                    self._point[i] = ws.y[i] + combine(tableau.a[s], stages, i)
+                ws.rates(t + h * tableau.times[s], self._point, stage)
+            for i in ws.each():
+                side = stage[i] + per_step * combine(tableau.c[s], stages, i) if s else ws.f[i]
                 if self._forced and tableau.d[s]:
                     side += h * tableau.d[s] * self._drift[i]
                 stage[i] = side
             self.matrix.solve(stage)
-        for i in frame.each():
-            frame.y1[i] = self._point[i] + stages[-1][i]
-        frame.rates(t + h, frame.y1, frame.f1)
+        for i in ws.each():
+            ws.y1[i] = self._point[i] + stages[-1][i]
+        ws.rates(t + h, ws.y1, ws.f1)
 
     def error(self, i: Index, h: Value) -> Value:
         return self._stages[-1][i]
 
-    def bends(self, i: Index, h: Value) -> list[Value]:
+    def dense(self, i: Index, h: Value) -> list[Value]:
         return [combine(row, self._stages, i) for row in self._tableau.dense]
 
 
@@ -147,24 +147,24 @@ class BackwardEuler(_Linearised):
     """y1 = y + h f(y1), by Newton's method. A lane that has converged is left as it is."""
 
     def attempt(self, t: Value, h: Value) -> None:
-        frame, fn = self.frame, self.frame.fn
-        change, per_step = frame.vectors(), 1.0 / h
-        unsettled = fn.variable(frame.running.get())
-        frame.copy(frame.y1, frame.y)
-        for round_ in fn.range(0, _NEWTON_BUDGET + 1):
-            frame.rates(t + h, frame.y1, frame.f1)
-            fn.leave_if(~unsettled.get().any() | round_.eq(_NEWTON_BUDGET))
-            self.factor(t + h, frame.y1, per_step)
-            for i in frame.each():
-                change[i] = frame.f1[i] - (frame.y1[i] - frame.y[i]) * per_step
+        ws, fn = self.ws, self.ws.fn
+        change, per_step = ws.vectors(), 1.0 / h
+        unsettled = fn.variable(ws.running.get())
+        ws.copy(ws.y1, ws.y)
+        for round_ in fn.range(0, _NEWTON_ROUNDS + 1):
+            ws.rates(t + h, ws.y1, ws.f1)
+            fn.leave_if(~unsettled.get().any() | round_.eq(_NEWTON_ROUNDS))
+            self.factor(t + h, ws.y1, per_step)
+            for i in ws.each():
+                change[i] = ws.f1[i] - (ws.y1[i] - ws.y[i]) * per_step
             self.matrix.solve(change)
             moving = fn.variable(fn.vector(False, BOOL))
-            for i in frame.each():
-                frame.y1.set(i, frame.y1[i] + change[i], unsettled.get())
-                allowed = abs(frame.y1[i]) * 1e-9 + frame.args["atol"] * 1e-3
+            for i in ws.each():
+                ws.y1.set(i, ws.y1[i] + change[i], unsettled.get())
+                allowed = abs(ws.y1[i]) * 1e-9 + ws.args["atol"] * 1e-3
                 moving.set(moving.get() | (abs(change[i]) > allowed))
             unsettled.set(unsettled.get() & moving.get())
-        frame.stop(unsettled.get(), Status.NO_CONVERGENCE)
+        ws.stop(unsettled.get(), Status.NO_CONVERGENCE)
 
 
 class Patankar(Stepper):
@@ -174,14 +174,14 @@ class Patankar(Stepper):
     M-matrix, so states stay positive and what leaves one arrives in another, whatever the step.
     """
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame)
-        n = frame.size
-        self._matrix = Matrix(frame, spare_rows=1)  # the last row is the world outside
+    def __init__(self, ws: Workspace) -> None:
+        super().__init__(ws)
+        n = ws.size
+        self._matrix = Matrix(ws, spare_rows=1)  # the last row is the world outside
         cells: dict[int, Node] = {}
         entering: dict[int, Node] = dict.fromkeys(range(n), ZERO)
         counted: dict[int, Node] = {}
-        for flow in frame.system.transfers:
+        for flow in ws.system.reactions:
             # A negative rate is a flow the other way.
             for sign, source, target in (
                 (1, flow.source, flow.target),
@@ -196,29 +196,29 @@ class Patankar(Stepper):
                     entering[target] = entering[target] + rate
                 if flow.counter is not None:
                     counted[2 * flow.counter + (sign < 0)] = rate
-        self._cells, self._entering = Routine(frame.fn, cells), Routine(frame.fn, entering)
-        self._counted = Routine(frame.fn, counted)
+        self._cells, self._entering = Routine(ws.fn, cells), Routine(ws.fn, entering)
+        self._counted = Routine(ws.fn, counted)
 
     def attempt(self, t: Value, h: Value) -> None:
-        frame, matrix, per_step = self.frame, self._matrix, 1.0 / h
+        ws, matrix, per_step = self.ws, self._matrix, 1.0 / h
         matrix.clear()
-        self._cells(t, frame.y, frame.constants, matrix.cells)
-        self._entering(t, frame.y, frame.constants, frame.y1)
-        for i in frame.each():
-            matrix.cells[frame.size**2 + i] -= per_step
-            frame.y1[i] += frame.y[i] * per_step
+        self._cells(t, ws.y, ws.constants, matrix.cells)
+        self._entering(t, ws.y, ws.constants, ws.y1)
+        for i in ws.each():
+            matrix.cells[ws.size**2 + i] -= per_step
+            ws.y1[i] += ws.y[i] * per_step
         matrix.factor()
-        matrix.solve(frame.y1)
+        matrix.solve(ws.y1)
         self._count(t, h)
-        frame.rates(t + h, frame.y1, frame.f1)
+        ws.rates(t + h, ws.y1, ws.f1)
 
     def _count(self, t: Value, h: Value) -> None:
         """Counters take the scaled flows too, so that they match what really moved."""
-        frame = self.frame
-        rates = frame.vectors(2 * frame.size)
-        self._counted(t, frame.y, frame.constants, rates)
-        for flow in frame.system.transfers:
+        ws = self.ws
+        rates = ws.vectors(2 * ws.size)
+        self._counted(t, ws.y, ws.constants, rates)
+        for flow in ws.system.reactions:
             if (i := flow.counter) is not None:
-                forth = rates[2 * i] * (1.0 if flow.source is None else frame.y1[flow.source])
-                back = rates[2 * i + 1] * (1.0 if flow.target is None else frame.y1[flow.target])
-                frame.y1[i] = frame.y[i] + h * (forth - back)
+                forth = rates[2 * i] * (1.0 if flow.source is None else ws.y1[flow.source])
+                back = rates[2 * i + 1] * (1.0 if flow.target is None else ws.y1[flow.target])
+                ws.y1[i] = ws.y[i] + h * (forth - back)

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 
-from epiplume.engine.lowering import Transfer, constant, state
+from epiplume.engine.lowering import Reaction, constant, state
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.step_control import LOOKAHEAD, Control, Step, Upcoming
-from epiplume.engine.workspace import Frame, Status
+from epiplume.engine.workspace import Status, Workspace
 from epiplume.expr import graph
 from epiplume.expr.graph import TIME, ZERO, Node, choose, node, number
 from epiplume.expr.intervals import bounds
@@ -17,7 +17,7 @@ from epiplume.jit.rng import Stream
 _LEAP = 0.03  # the share by which a leap may change a state
 
 
-def possible_rate(flow: Transfer) -> Node:
+def possible_rate(flow: Reaction) -> Node:
     """An event cannot take what is not there, whatever its rate says."""
     rate = flow.rate
     for i, amount in flow.changes:
@@ -26,20 +26,20 @@ def possible_rate(flow: Transfer) -> Node:
     return rate
 
 
-class Jumps(Stepper):
+class StochasticStepper(Stepper):
     """A stepper that also chooses its own steps."""
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame)
-        self.fn, self.flows = frame.fn, frame.system.transfers
+    def __init__(self, ws: Workspace) -> None:
+        super().__init__(ws)
+        self.fn, self.flows = ws.fn, ws.system.reactions
         self.nodes = [possible_rate(flow) for flow in self.flows]
         self.forced = TIME in graph.walk(self.nodes)
-        self.rates, self.stream = frame.vectors(len(self.flows)), Stream(frame.key)
+        self.rates, self.stream = ws.vectors(len(self.flows)), Stream(ws.key)
         self.fixed, self._routine = False, Routine(self.fn, self.nodes)
 
     def control(self, fixed: bool) -> Control:
         self.fixed = fixed
-        return _OwnSteps(self.frame, self)
+        return _OwnSteps(self.ws, self)
 
     def attempt(self, t: Value, h: Value) -> None:
         raise NotImplementedError
@@ -50,81 +50,81 @@ class Jumps(Stepper):
 
     def measure(self, t: Value, y: Vectors, active: Value) -> Value:
         """Fill in `rates`, and return their sum."""
-        frame, fn = self.frame, self.fn
-        self._routine(t, y, frame.constants, self.rates)
+        ws, fn = self.ws, self.fn
+        self._routine(t, y, ws.constants, self.rates)
         total, lowest = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
-        for r in frame.each(len(self.flows)):
+        for r in ws.each(len(self.flows)):
             lowest.set(fn.least(self.rates[r], lowest.get()))
             self.rates[r] = fn.select(self.rates[r] < 0.0, 0.0, self.rates[r])
             total.set(total.get() + self.rates[r])
-        frame.stop(active & ~total.get().finite(), Status.NOT_FINITE)
-        frame.stop(active & (lowest.get() < total.get() * -1e-12 - 1e-14), Status.NEGATIVE_RATE)
+        ws.stop(active & ~total.get().finite(), Status.NOT_FINITE)
+        ws.stop(active & (lowest.get() < total.get() * -1e-12 - 1e-14), Status.NEGATIVE_RATE)
         return total.get()
 
 
 class _OwnSteps(Control):
-    stepper: Jumps
+    stepper: StochasticStepper
 
     def restart(self, lanes: Value) -> None:
         """The process has no memory."""
 
     def step(self, outputs: Upcoming) -> Step:
-        frame, t = self.frame, self.frame.t.get()
-        active = frame.running.get() & (t < outputs(LOOKAHEAD))
-        frame.copy(frame.y1, frame.y)
+        ws, t = self.ws, self.ws.t.get()
+        active = ws.running.get() & (t < outputs(LOOKAHEAD))
+        ws.copy(ws.y1, ws.y)
         end = self.stepper.advance(active)
-        frame.steps.set(frame.steps.get() + 1.0, active)
-        frame.stop(frame.steps.get() > frame.args["max_steps"], Status.TOO_MANY_STEPS)
-        return Step(t, end - t, end, active & frame.running.get())
+        ws.steps.set(ws.steps.get() + 1.0, active)
+        ws.stop(ws.steps.get() > ws.args["max_steps"], Status.TOO_MANY_STEPS)
+        return Step(t, end - t, end, active & ws.running.get())
 
 
-class Gillespie(Jumps):
+class Gillespie(StochasticStepper):
     """The direct method. Rates that follow t are thinned under a bound, which keeps it exact."""
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame)
-        self._window = self.fn.variable(self.fn.vector(frame.args["grain"]))
-        ranges = bounds(self.nodes, {TIME: (TIME, constant(frame.spare))})
+    def __init__(self, ws: Workspace) -> None:
+        super().__init__(ws)
+        self._window = self.fn.variable(self.fn.vector(ws.args["grain"]))
+        ranges = bounds(self.nodes, {TIME: (TIME, constant(ws.spare))})
         self._ceiling = Routine(self.fn, [graph.total(node("max", x, ZERO) for _, x in ranges)])
 
     def remaining(self, share: Value) -> Value:
         return self.fn.select(share > 0.0, 1.0, 0.0)
 
     def advance(self, active: Value) -> Value:
-        frame, fn, t, limit = self.frame, self.fn, self.frame.t.get(), self.frame.stretch_end.get()
+        ws, fn, t, limit = self.ws, self.fn, self.ws.t.get(), self.ws.interval_end.get()
         if self.forced:
             limit, ceiling = self._bound(t, limit, active)
         else:
-            ceiling = self.measure(t, frame.y, active)
+            ceiling = self.measure(t, ws.y, active)
         when = t - vmath.log(self.stream.uniform(active)) / ceiling
         happens = when < limit
         end = fn.select(happens, when, limit)
         if self.forced:
-            self.measure(end, frame.y, active)
+            self.measure(end, ws.y, active)
         left = fn.select(happens, self.stream.uniform(active) * ceiling, -1.0)
         for r, flow in enumerate(self.flows):
             chosen = (left >= 0.0) & (left < self.rates[r])
             left -= self.rates[r]
             for i, amount in flow.effects:
-                frame.y1.set(i, frame.y1[i] + amount, chosen)
+                ws.y1.set(i, ws.y1[i] + amount, chosen)
         return end
 
     def _bound(self, t: Value, limit: Value, active: Value) -> tuple[Value, Value]:
         """The end of a window that holds a few events, and the most that the rates reach in it."""
-        frame, fn, out = self.frame, self.fn, self.frame.vectors(1)
+        ws, fn, out = self.ws, self.fn, self.ws.vectors(1)
         window = self._window.get()
-        frame.constants[frame.spare] = limit = fn.least(t + window, limit)
-        self._ceiling(t, frame.y, frame.constants, out)
+        ws.constants[ws.spare] = limit = fn.least(t + window, limit)
+        self._ceiling(t, ws.y, ws.constants, out)
         usable = out[0].finite()
         wanted = fn.select(usable, fn.least(4.0 / out[0], window * 2.0), window * 0.25)
         self._window.set(fn.greatest(wanted, window * 0.25), active)
-        frame.stop(active & ~usable & (limit <= t), Status.NOT_FINITE)
+        ws.stop(active & ~usable & (limit <= t), Status.NOT_FINITE)
         # A bound that is far too high would only be wasted on refusals, so try a shorter window.
         usable &= out[0] * (limit - t) < 64.0
         return fn.select(usable, limit, t), fn.select(usable, out[0], 0.0)
 
 
-class TauLeap(Jumps):
+class TauLeap(StochasticStepper):
     """Poisson numbers of events at the rates of the leap's middle, cut to what is there.
 
     Without a fixed step, a leap changes or drains no state by more than a small share (after Cao,
@@ -135,10 +135,10 @@ class TauLeap(Jumps):
         return self.fn.select(share > 0.5, 1.0, 0.0)
 
     def advance(self, active: Value) -> Value:
-        frame, fn, t, args = self.frame, self.fn, self.frame.t.get(), self.frame.args
-        self.measure(t, frame.y, active)
-        drift, drain, middle = frame.vectors(), frame.vectors(), frame.vectors()
-        for i in frame.each():
+        ws, fn, t, args = self.ws, self.fn, self.ws.t.get(), self.ws.args
+        self.measure(t, ws.y, active)
+        drift, drain, middle = ws.vectors(), ws.vectors(), ws.vectors()
+        for i in ws.each():
             drift[i] = drain[i] = 0.0
         for r, flow in enumerate(self.flows):
             for i, amount in flow.effects:
@@ -146,28 +146,28 @@ class TauLeap(Jumps):
                 drain[i] += self.rates[r] * max(-amount, 0.0)
         h = fn.vector(args["step"]) if self.fixed else self._leap(drift, drain)
         passed = fn.math("floor", (t - args["start"]) / args["grain"] + 1e-9)
-        limit = fn.least(args["start"] + (passed + 1.0) * args["grain"], frame.stretch_end.get())
+        limit = fn.least(args["start"] + (passed + 1.0) * args["grain"], ws.interval_end.get())
         end = fn.select(t + h * 1.001 < limit, t + h, limit)
-        for i in frame.each():
-            halfway = frame.y[i] + drift[i] * ((end - t) * 0.5)
-            middle[i] = fn.greatest(halfway, fn.least(frame.y[i], 1.0))
+        for i in ws.each():
+            halfway = ws.y[i] + drift[i] * ((end - t) * 0.5)
+            middle[i] = fn.greatest(halfway, fn.least(ws.y[i], 1.0))
         self.measure((t + end) * 0.5, middle, active)
-        counts = frame.vectors(len(self.flows))
+        counts = ws.vectors(len(self.flows))
         for k in fn.range(0, len(self.flows)):
             counts[k] = self.stream.poisson(self.rates[k] * (end - t), active)
         for r, flow in enumerate(self.flows):
             count = counts[r]
             for i, amount in flow.changes:
                 if amount < 0:
-                    count = fn.least(count, fn.math("floor", frame.y1[i] / -amount))
+                    count = fn.least(count, fn.math("floor", ws.y1[i] / -amount))
             for i, amount in flow.effects:
-                frame.y1[i] += count * amount
+                ws.y1[i] += count * amount
         return end
 
     def _leap(self, drift: Vectors, drain: Vectors) -> Value:
-        frame, fn = self.frame, self.fn
-        h = fn.vector(frame.args["grain"] * (1 / 8 if self.forced else 1.0))
+        ws, fn = self.ws, self.fn
+        h = fn.vector(ws.args["grain"] * (1 / 8 if self.forced else 1.0))
         for i in sorted({item.value for item in graph.walk(self.nodes) if item.op == "state"}):
             pace = fn.greatest(abs(drift[i]), drain[i])
-            h = fn.least(fn.greatest(frame.y[i], 1.0) * _LEAP / pace, h)
+            h = fn.least(fn.greatest(ws.y[i], 1.0) * _LEAP / pace, h)
         return h

@@ -22,12 +22,12 @@ _IN_REACH = 0.12  # a tolerance that this share meets needs no generation in bet
 _HOPELESS = 2_000_000  # proposals in a row without one accepted
 
 
-class OutOfBudgetError(Exception):
+class RunLimitError(Exception):
     pass
 
 
 @dataclass
-class Allowance:
+class RunLimit:
     runs: int
     seconds: float | None
     used: int = 0
@@ -35,9 +35,9 @@ class Allowance:
 
     def check(self) -> None:
         if self.used >= self.runs:
-            raise OutOfBudgetError(f"the budget of {self.runs:,} runs (--max-runs) is used up")
+            raise RunLimitError(f"the budget of {self.runs:,} runs (--max-runs) is used up")
         if self.seconds is not None and time.monotonic() - self.started > self.seconds:
-            raise OutOfBudgetError(f"the budget of {self.seconds:g} s (--max-seconds) is used up")
+            raise RunLimitError(f"the budget of {self.seconds:g} s (--max-seconds) is used up")
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,10 @@ class Sampler:
         self._space = Space(problem) if problem.free else None
         self._batch = int(np.clip(2 * size, 1024, 8192))
 
-    def advance(self, old: Population | None, tolerance: float, budget: Allowance) -> Population:
+    def advance(self, old: Population | None, tolerance: float, limit: RunLimit) -> Population:
         """Importance sampling, so the mean weight over all proposals is the evidence."""
         step, mixture = old.step + 1 if old else 0, self._mixture(old, tolerance) if old else None
-        batches = list(self._batches(mixture, tolerance, step, budget))
+        batches = list(self._batches(mixture, tolerance, step, limit))
         points = np.hstack([batch.points for batch in batches])[:, : self._size]
         count = points.shape[1]
         if count < self._size:
@@ -135,15 +135,15 @@ class Sampler:
         )
 
     def _batches(
-        self, mixture: Mixture | None, tolerance: float, step: int, budget: Allowance
+        self, mixture: Mixture | None, tolerance: float, step: int, limit: RunLimit
     ) -> Iterator[_Batch]:
         """Until enough are accepted. Each has its own random stream, so threads change nothing."""
         done = accepted = barren = 0
         settings = self.problem.settings
         threads = settings.cluster.threads() if settings.cluster else settings.threads
         while True:
-            budget.check()
-            left = budget.runs - budget.used
+            limit.check()
+            left = limit.runs - limit.used
             wanted = math.ceil((self._size - accepted) * done / accepted) if accepted else done
             count = max(1, min(max(wanted, threads), 16 * threads, left // self._batch))
 
@@ -155,12 +155,12 @@ class Sampler:
             for batch in map_on_workers(work, range(done, done + count), settings):
                 done, accepted = done + 1, accepted + len(batch.places)
                 barren = 0 if len(batch.places) else barren + self._batch
-                budget.used += batch.runs
+                limit.used += batch.runs
                 report_progress(f"tolerance {tolerance:.4g}", accepted, self._size)
                 yield batch
                 if accepted >= self._size or barren >= _HOPELESS:
                     return
-                budget.check()
+                limit.check()
 
     @np.errstate(all="ignore")
     def _propose(

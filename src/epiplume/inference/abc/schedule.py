@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from epiplume.errors import ComputationError
-from epiplume.inference.abc.population import Allowance, Population, Sampler
+from epiplume.inference.abc.population import Population, RunLimit, Sampler
 from epiplume.messages import percent
 from epiplume.parallel.progress import announce
 
@@ -52,7 +52,7 @@ class Schedule:
     names: Sequence[str]
     goals: Sequence[float]  # tolerances that must each be a generation; none for an open end
     generations: int | None
-    budget: Allowance
+    limit: RunLimit
     save: Callable[[Progress], None]
 
     def run(self, progress: Progress) -> None:
@@ -108,7 +108,7 @@ class Schedule:
                 f"the tolerance has all but stopped falling, at {old.tolerance:.6g}"
             )
         tolerance = old.next_tolerance(aim) if old else aim
-        new = progress.current[index] = self.samplers[index].advance(old, tolerance, self.budget)
+        new = progress.current[index] = self.samplers[index].advance(old, tolerance, self.limit)
         acceptance, name = len(new.weights) / max(1, new.runs), self.names[index]
         generation, size = len(progress.tolerances), new.effective_size
         progress.rows.append(

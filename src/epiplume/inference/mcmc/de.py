@@ -24,13 +24,13 @@ _MAX_STAGES = 200
 
 
 @dataclass
-class Walkers:
+class ChainStates:
     z: Array  # [input, walker]
     log_likelihood: Array
 
-    def take(self, columns: object) -> "Walkers":
+    def take(self, columns: object) -> "ChainStates":
         index = np.asarray(columns)
-        return Walkers(self.z[:, index], self.log_likelihood[index])
+        return ChainStates(self.z[:, index], self.log_likelihood[index])
 
     def log_density(self, power: float = 1.0) -> Array:
         return np.asarray(power * self.log_likelihood - 0.5 * (self.z**2).sum(axis=0))
@@ -44,7 +44,7 @@ class Posterior:
     def draws(self, z: Array) -> Draws:
         return from_unit_cube(self.problem.model, special.ndtr(z), self.problem.free)
 
-    def at(self, z: Array) -> Walkers:
+    def at(self, z: Array) -> ChainStates:
         problem, parts = self.problem, []
         size = problem.simulator.chunk * problem.settings.threads
         for start in range(0, z.shape[1], size):
@@ -53,74 +53,82 @@ class Posterior:
             found = problem.log_likelihood(problem.simulator.run(draws).values)
             parts.append(np.where(allowed, found, -np.inf))
         self.runs += z.shape[1]
-        return Walkers(z, np.concatenate(parts))
+        return ChainStates(z, np.concatenate(parts))
 
     @np.errstate(invalid="ignore")
-    def _settle(self, walkers: Walkers, offer: Walkers, log_ratio: Array) -> float:
+    def _settle(self, states: ChainStates, offer: ChainStates, log_ratio: Array) -> float:
         taken = np.log(self.rng.random(len(log_ratio))) < log_ratio
-        walkers.z[:, taken], walkers.log_likelihood[taken] = (
+        states.z[:, taken], states.log_likelihood[taken] = (
             offer.z[:, taken],
             offer.log_likelihood[taken],
         )
         return float(taken.mean())
 
     def evolve(
-        self, walkers: Walkers, archive: Array, power: float = 1.0, tune: bool = False
+        self, states: ChainStates, archive: Array, power: float = 1.0, tune: bool = False
     ) -> None:
         """Differential evolution (ter Braak and Vrugt 2008): a step along a difference of two.
 
         The archive is fixed, so the chains are independent of each other. One step in ten is the
         whole difference, which jumps between modes.
         """
-        rng, count = self.rng, walkers.z.shape[1]
+        rng, count = self.rng, states.z.shape[1]
         a, b = rng.integers(archive.shape[1], size=(2, count))
         strides = np.where(rng.random(count) < 0.1, 1, self.stride * rng.lognormal(0, 0.5, count))
-        jitter = 1e-4 * archive.std(axis=1, keepdims=True) * rng.standard_normal(walkers.z.shape)
-        offer = self.at(walkers.z + strides * (archive[:, a] - archive[:, b]) + jitter)
-        rate = self._settle(walkers, offer, offer.log_density(power) - walkers.log_density(power))
+        jitter = 1e-4 * archive.std(axis=1, keepdims=True) * rng.standard_normal(states.z.shape)
+        offer = self.at(states.z + strides * (archive[:, a] - archive[:, b]) + jitter)
+        rate = self._settle(states, offer, offer.log_density(power) - states.log_density(power))
         if tune:
             self.stride *= math.exp(rate - 0.25)
 
-    def leap(self, walkers: Walkers, offer: Walkers, guess: "Guess", power: float = 1.0) -> None:
-        """To a draw from `guess`, which forgets the past at once where the guess is good."""
-        gain = [x.log_density(power) - guess.log_density(x.z) for x in (offer, walkers)]
-        self._settle(walkers, offer, gain[0] - gain[1])
+    def independence_step(
+        self,
+        states: ChainStates,
+        offer: ChainStates,
+        proposal: "IndependenceProposal",
+        power: float = 1.0,
+    ) -> None:
+        """To a draw from `proposal`, which forgets the past at once where the proposal is good."""
+        gain = [x.log_density(power) - proposal.log_density(x.z) for x in (offer, states)]
+        self._settle(states, offer, gain[0] - gain[1])
 
-    def temper(self, count: int) -> Walkers:
+    def temper(self, count: int) -> ChainStates:
         """From the prior to the posterior by small powers of the likelihood, so no mode is lost."""
-        walkers, power = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count))), 0.0
-        if not np.isfinite(walkers.log_likelihood).any():
+        states, power = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count))), 0.0
+        if not np.isfinite(states.log_likelihood).any():
             raise ComputationError(
                 "the data are impossible, or the model fails, for every draw from the priors"
             )
-        walkers = walkers.take(np.isfinite(walkers.log_likelihood))
+        states = states.take(np.isfinite(states.log_likelihood))
         for _ in range(_MAX_STAGES):
-            logs = walkers.log_likelihood - walkers.log_likelihood.max()
-            rise = _rise(logs, 1 - power)
-            weights, power = np.exp(rise * logs), power + rise
+            logs = states.log_likelihood - states.log_likelihood.max()
+            increment = _increment(logs, 1 - power)
+            weights, power = np.exp(increment * logs), power + increment
             marks = (np.arange(count) + self.rng.random()) / count * weights.sum()
-            walkers = walkers.take(np.searchsorted(weights.cumsum()[:-1], marks))
-            archive, guess = walkers.z.copy(), Guess(walkers.z)
-            self.leap(walkers, self.at(guess.sample(count, self.rng)), guess, power)
+            states = states.take(np.searchsorted(weights.cumsum()[:-1], marks))
+            archive, proposal = states.z.copy(), IndependenceProposal(states.z)
+            self.independence_step(
+                states, self.at(proposal.sample(count, self.rng)), proposal, power
+            )
             for _ in range(4 + len(archive)):
-                self.evolve(walkers, archive, power, tune=True)
+                self.evolve(states, archive, power, tune=True)
             report_progress("warming up", power, 1)
             if power >= 1 - 1e-12:
                 break
-        return walkers
+        return states
 
 
-def _rise(logs: Array, most: float) -> float:
-    """The greatest rise in power that leaves half of the effective sample."""
-    rises = most * 0.8 ** np.arange(400)
-    for rise in rises:
-        weights = np.exp(rise * logs)
+def _increment(logs: Array, most: float) -> float:
+    """The greatest increment in power that leaves half of the effective sample."""
+    increments = most * 0.8 ** np.arange(400)
+    for increment in increments:
+        weights = np.exp(increment * logs)
         if weights.sum() ** 2 >= 0.5 * len(logs) * (weights @ weights):
-            return float(rise)
-    return float(rises[-1])
+            return float(increment)
+    return float(increments[-1])
 
 
-class Guess:
+class IndependenceProposal:
     """A multivariate t distribution fitted to points."""
 
     def __init__(self, z: Array) -> None:
@@ -138,7 +146,7 @@ class Guess:
         )
 
     def log_density(self, z: Array) -> Array:
-        """Up to the constant that `Walkers.log_density` also leaves out."""
+        """Up to the constant that `ChainStates.log_density` also leaves out."""
         p, squares = len(z), ((self._inverse @ (z - self._mean)) ** 2).sum(axis=0)
         constant = (
             math.lgamma((_FREEDOM + p) / 2)
@@ -156,23 +164,25 @@ def sample(
 
     Until the draws are nearly independent, the chains run as long again and every second is kept.
     """
-    rng, crowd = posterior.rng, posterior.temper(max(2048, 2 * chains))
+    rng, population = posterior.rng, posterior.temper(max(2048, 2 * chains))
     for _ in range(10):
-        posterior.evolve(crowd, crowd.z.copy(), tune=True)
-    archive, guess = crowd.z, Guess(crowd.z)
-    walkers = crowd.take(rng.permutation(archive.shape[1])[:chains])
+        posterior.evolve(population, population.z.copy(), tune=True)
+    archive, proposal = population.z, IndependenceProposal(population.z)
+    states = population.take(rng.permutation(archive.shape[1])[:chains])
     kept, logs, thin = np.empty((len(archive), chains, 0)), [], 1
     while True:
         fresh = np.empty((len(archive), chains, length - kept.shape[2]))
         steps = fresh.shape[2] * thin
         for step in range(steps):
             if step % 64 == 0:  # these do not depend on where the chains are, so they run together
-                offers = posterior.at(guess.sample(64 * chains, rng))
-                logs.append(offers.log_density() - guess.log_density(offers.z))
+                offers = posterior.at(proposal.sample(64 * chains, rng))
+                logs.append(offers.log_density() - proposal.log_density(offers.z))
                 report_progress("sampling", step, steps)
-            posterior.evolve(walkers, archive)
-            posterior.leap(walkers, offers.take(np.arange(chains) + step % 64 * chains), guess)
-            fresh[..., step // thin] = walkers.z
+            posterior.evolve(states, archive)
+            posterior.independence_step(
+                states, offers.take(np.arange(chains) + step % 64 * chains), proposal
+            )
+            fresh[..., step // thin] = states.z
         kept = np.concatenate([kept, fresh], axis=2)
         draws = posterior.draws(kept.reshape(len(kept), -1))
         found = diagnose(np.array(list(draws.columns.values())).reshape(kept.shape))

@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.errors import listing
-from epiplume.inference.multistart import Searcher
+from epiplume.inference.multistart import Multistart
 from epiplume.inference.problem import Problem
 from epiplume.messages import warn
 from epiplume.model.draws import Draws
@@ -48,7 +48,7 @@ def nothing_missed(problem: Problem, z: Array, draws: Draws, seed: int) -> bool:
             f"the posterior of {listing(np.array(problem.free)[far])} is far out in the tail of "
             "its prior. Check the prior; for a rate of unknown size, use loguniform."
         )
-    peak = Searcher.of(problem).from_many(8, seed).points[:, :1]
+    peak = Multistart.of(problem).from_many(8, seed).points[:, :1]
     visited = np.array(list(draws.take(slice(None, None, 1 + len(draws) // 500)).columns.values()))
     points = np.hstack([peak, visited])
     heights = problem.log_likelihood(problem.solve(points)) + problem.log_prior(points)

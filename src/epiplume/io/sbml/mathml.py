@@ -11,7 +11,7 @@ from epiplume.expr import graph
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number, symbol
 from epiplume.io.sbml import libsbml
 
-_BUDGET = 2_000_000  # nodes, since functions that call functions can multiply without end
+_MAX_NODES = 2_000_000  # nodes, since functions that call functions can multiply without end
 _AVOGADRO = 6.02214179e23  # as SBML defines it
 NAN = node("div", ZERO, ZERO)
 
@@ -158,7 +158,7 @@ class Reader:
                 ]
                 continue
             self._spent += 1
-            if self._spent > _BUDGET or depth > 100:
+            if self._spent > _MAX_NODES or depth > 100:
                 raise UnsupportedError("functions that expand past the limit")
             args = [done.pop() for _ in range(count)][::-1]
             done.append(self._apply(item, args, local or {}, depth))

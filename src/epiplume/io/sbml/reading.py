@@ -181,8 +181,8 @@ class _Translation:
 
     def _declare(self, name: str, item: Any, value: Node, state: bool) -> str:
         label = f"  {_quoted(item.getName())}" if item.getName() not in ("", item.getId()) else ""
-        law = "".join(f" {text}" for text in _annotation(item)[:1])
-        return f"{'init ' * state}{name} = {_text(value)}{law}{label}"
+        prior = "".join(f" {text}" for text in _annotation(item)[:1])
+        return f"{'init ' * state}{name} = {_text(value)}{prior}{label}"
 
     def _value(self, identifier: str) -> Iterator[str]:
         """A compartment, a parameter or a stoichiometry."""

@@ -15,7 +15,7 @@ from epiplume.io.sbml.mathml import to_mathml
 from epiplume.language.parser import MAX_LINE
 from epiplume.messages import note
 from epiplume.model import statements as st
-from epiplume.model.distributions import Law
+from epiplume.model.distributions import Distribution
 from epiplume.model.model import Model, start_of
 from epiplume.model.source import Line
 
@@ -34,8 +34,8 @@ def to_sbml(model: Model, folder: Path) -> str:
         _list("Reactions", writer.reactions()),
         _list("Events", writer.events()),
     ]
-    if model.clock.start:
-        note(f"SBML time starts at 0, which stands for {model.clock.show(model.clock.start)}")
+    if model.axis.start:
+        note(f"SBML time starts at 0, which stands for {model.axis.show(model.axis.start)}")
     body = _tag("model", _annotated(list(writer.own_lines())), *lists, name=model.title)
     document = _tag("sbml", body, xmlns=_CORE, level=3, version=2)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{document}\n'
@@ -114,7 +114,7 @@ class _Writer:
                 )
         if graph.written_size(value) > MAX_LINE:
             raise line.error("written out, this is past the limit of a line", "Simplify it.")
-        (shifted,) = graph.replace([value], {TIME: TIME + self._model.clock.start})
+        (shifted,) = graph.replace([value], {TIME: TIME + self._model.axis.start})
         return to_mathml(shifted, self._id)[0]
 
     def _text(self, value: Node) -> str:
@@ -126,14 +126,17 @@ class _Writer:
 
         return show(graph.rewrite([value], rule)[0])
 
-    def _law(self, law: Law) -> str:
-        arguments = (f"{key} = {self._text(x)}" for key, x in law.arguments.items())
-        return f"~ {law.family}({', '.join(arguments)})"
+    def _distribution(self, distribution: Distribution) -> str:
+        arguments = (f"{key} = {self._text(x)}" for key, x in distribution.arguments.items())
+        return f"~ {distribution.family}({', '.join(arguments)})"
 
     def _element(self, tag: str, name: str, **attributes: object) -> str:
         item = self._model.inputs.get(start_of(name) if tag == "species" else name)
-        law = item and (item.law or item.fuzzy)
-        inner, label = _annotated([self._law(law)] if law else []), self._model.labels.get(name)
+        distribution = item and (item.prior or item.fuzzy)
+        inner, label = (
+            _annotated([self._distribution(distribution)] if distribution else []),
+            self._model.labels.get(name),
+        )
         return _tag(tag, inner, id=self._id(name), name=label or None, **attributes)
 
     def species(self) -> Iterator[str]:
@@ -199,7 +202,7 @@ class _Writer:
     def events(self) -> Iterator[str]:
         timed = [(event, when) for event in self._model.events for when in event.times]
         for k, (event, when) in enumerate(timed):
-            since = when - self._model.clock.start
+            since = when - self._model.axis.start
             due = node("ge", TIME, since)
             if (graph.literal(since) or 0) <= 0:  # an event before the start never happens
                 due = node("and", due, node("ge", since, ZERO))
@@ -216,12 +219,10 @@ class _Writer:
             )
 
     def own_lines(self) -> Iterator[str]:
-        model, clock = self._model, self._model.clock
-        if clock.end is not None:
-            ends = (
-                clock.date(t) if clock.origin else show_number(t) for t in (clock.start, clock.end)
-            )
-            every = f"every {show_number(clock.interval)} {clock.unit}".rstrip()
+        model, axis = self._model, self._model.axis
+        if axis.end is not None:
+            ends = (axis.date(t) if axis.origin else show_number(t) for t in (axis.start, axis.end))
+            every = f"every {show_number(axis.interval)} {axis.unit}".rstrip()
             yield f"time {' to '.join(ends)} {every}"
         for name in (x for x in model.definitions if x in self._annotated):
             yield f"{self._id(name)} = {self._text(model.definitions[name].value or ZERO)}"
@@ -230,7 +231,9 @@ class _Writer:
             yield f'data "{Path(os.path.relpath(model.data, self._folder)).as_posix()}"'
         for name, seen in model.observations.items():
             yield f"observe {self._id(name)} " + (
-                self._law(seen.law) if seen.law else f"= {self._text(seen.value or ZERO)}"
+                self._distribution(seen.distribution)
+                if seen.distribution
+                else f"= {self._text(seen.value or ZERO)}"
             )
         yield from (
             f"outcome {self._id(k)} = {self._text(x.value)}" for k, x in model.outcomes.items()

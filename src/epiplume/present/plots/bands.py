@@ -18,7 +18,7 @@ def _fan(result: Bands) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
     for axes, values in zip(panels, result._summary.quantiles.swapaxes(0, 1), strict=False):
         draw_bands(
-            axes, style.time_axis(axes, result.model.clock, result.times), result.quantiles, values
+            axes, style.time_axis(axes, result.model.axis, result.times), result.quantiles, values
         )
     draw_ode(result.model, list(zip(panels, result.variables, strict=False)), result.times)
     style.legend(figure)

@@ -16,14 +16,14 @@ def kinds(result: Comparison) -> Mapping[str, Callable[[Comparison], Figure]]:
 
 
 def _lines(result: Comparison) -> Figure:
-    clock, names = result.model.clock, result.variables[:_MOST]
+    axis, names = result.model.axis, result.variables[:_MOST]
     figure = style.new_figure(result.model.title, max(6, 0.6 + 2.7 * len(names)), 5.6)
     grid = figure.subplots(2, len(names), squeeze=False)
     marker = "." if len(result.times) < 12 else None
     for i, (name, (above, below)) in enumerate(zip(names, grid.T, strict=True)):
         above.set_title(style.labelled(result.model, name, 36))
-        x, _ = (style.time_axis(axes, clock, result.times) for axes in (above, below))
-        style.draw_data(above, clock, result.times, result._reference[i], "reference")
+        x, _ = (style.time_axis(axes, axis, result.times) for axes in (above, below))
+        style.draw_data(above, axis, result.times, result._reference[i], "reference")
         for k, trial in enumerate(result._trials):
             values, look = trial.values[i, 1:], {**style.line_style(k), "marker": marker}
             above.plot(x, values, label=str(trial), **look)

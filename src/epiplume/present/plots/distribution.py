@@ -7,22 +7,22 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from epiplume.commands.distribution import LEVEL, Distribution
+from epiplume.commands.distribution import LEVEL, DistributionOverTime
 from epiplume.engine.simulate import Simulator
 from epiplume.present.plots import style
 
 
-def kinds(result: Distribution) -> Mapping[str, Callable[[Distribution], Figure]]:
-    found: dict[str, Callable[[Distribution], Figure]] = {
+def kinds(result: DistributionOverTime) -> Mapping[str, Callable[[DistributionOverTime], Figure]]:
+    found: dict[str, Callable[[DistributionOverTime], Figure]] = {
         name: partial(_curves, column=name) for name in ("density", "cdf")
     }
-    if result.times[-1] > result.model.clock.start:
+    if result.times[-1] > result.model.axis.start:
         found["evolution"] = _evolution
     found["normality"] = _normality
     return {**found, "cloud": _cloud} if len(result.variables) > 1 else found
 
 
-def _curves(result: Distribution, column: str) -> Figure:
+def _curves(result: DistributionOverTime, column: str) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
     table = result._table("density")
     for axes, name in zip(panels, result.variables, strict=False):
@@ -30,7 +30,7 @@ def _curves(result: Distribution, column: str) -> Figure:
         for k, t in enumerate(result.times[result._shown]):
             own = table.take((table["variable"] == name) & (table["time"] == t))
             axes.plot(
-                own["value"], own[column], label=result.model.clock.phrase(t), **style.line_style(k)
+                own["value"], own[column], label=result.model.axis.phrase(t), **style.line_style(k)
             )
             peaks += [own[column].max()] * (len(own) > 1)
         axes.set(xlabel=name, ylabel=column)
@@ -40,11 +40,11 @@ def _curves(result: Distribution, column: str) -> Figure:
     return figure
 
 
-def _evolution(result: Distribution) -> Figure:
-    model, settings = result.model, result._readings.simulator.settings
+def _evolution(result: DistributionOverTime) -> Figure:
+    model, settings = result.model, result._reader.simulator.settings
     figure, panels = style.panels(model.title, result.variables, model)
     times, names = (
-        np.linspace(model.clock.start, result.times[-1], 160),
+        np.linspace(model.axis.start, result.times[-1], 160),
         result.variables[: len(panels)],
     )
     paths = Simulator(model, times, names, settings).run(result._members.typical(10_000)).values
@@ -53,7 +53,7 @@ def _evolution(result: Distribution) -> Figure:
         low, high = np.quantile(finite[::7], [0.001, 0.999]) if finite.size else (0, 1)
         edges = np.histogram_bin_edges([], 80, (low, high))
         shares = np.array([np.histogram(row, edges)[0] for row in rows]).T / rows.shape[1]
-        x, norm = style.time_axis(axes, model.clock, times), PowerNorm(0.5, 0, 0.25)
+        x, norm = style.time_axis(axes, model.axis, times), PowerNorm(0.5, 0, 0.25)
         mesh = axes.pcolormesh(
             x, (edges[1:] + edges[:-1]) / 2, shares, cmap="Blues", norm=norm, rasterized=True
         )
@@ -62,10 +62,10 @@ def _evolution(result: Distribution) -> Figure:
     return figure
 
 
-def _normality(result: Distribution) -> Figure:
+def _normality(result: DistributionOverTime) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
     for i, axes in enumerate(panels):
-        x = style.time_axis(axes, result.model.clock, result.times)
+        x = style.time_axis(axes, result.model.axis, result.times)
         for k, (key, label) in enumerate(
             (("shapiro_p", "Shapiro–Wilk"), ("ks_p", "Kolmogorov–Smirnov"))
         ):
@@ -78,7 +78,7 @@ def _normality(result: Distribution) -> Figure:
     return figure
 
 
-def _cloud(result: Distribution) -> Figure:
+def _cloud(result: DistributionOverTime) -> Figure:
     model, (across, up) = result.model, result.variables[:2]
     figure = style.new_figure(model.title, 6, 5.2)
     axes = figure.add_subplot(
@@ -87,6 +87,6 @@ def _cloud(result: Distribution) -> Figure:
     for k, t in reversed(list(enumerate(result.times[result._shown]))):
         look = {"color": style.line_style(k)["color"], "mew": 0}
         axes.plot(*result._values[:2, k, :2000], "o", ms=2, alpha=0.4, rasterized=True, **look)
-        axes.plot([], [], "o", label=model.clock.phrase(t), **look)
+        axes.plot([], [], "o", label=model.axis.phrase(t), **look)
     style.legend(figure)
     return figure

@@ -89,13 +89,13 @@ def _pairs(result: Estimates) -> Figure:
 
 
 def _predictive(result: Estimates) -> Figure:
-    problem, clock = result._problem, result.model.clock
+    problem, axis = result._problem, result.model.axis
     with collecting():  # what there is to say was said of the result itself
         predicted = forecast(
             result.model,
             draws=result.draws,
             variables=[term.name for term in problem.terms],
-            until=max(problem.times.max(), clock.end or clock.start),
+            until=max(problem.times.max(), axis.end or axis.start),
             level=0.95,
             seed=result.seed,
             allow_failures=True,

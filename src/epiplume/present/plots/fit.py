@@ -22,18 +22,18 @@ def kinds(result: Fit) -> Mapping[str, Callable[[Fit], Figure]]:
 
 
 def _curves(result: Fit) -> Figure:
-    model, problem = result.model, result._scatter.problem
+    model, problem = result.model, result._residual_model.problem
     names = [term.name for term in problem.terms]
-    first = problem.times.min() if problem.simulator.lagging else model.clock.start
+    first = problem.times.min() if problem.simulator.lagging else model.axis.start
     times = np.linspace(first, problem.times.max(), 400)
     simulator = Simulator(model, times, [expected(model, x) for x in names], problem.settings)
     curves = simulator.run(Draws(result.estimates)).values[..., 0]
     figure, panels = style.panels(model.title, names, model)
     for axes, term, curve in zip(panels, problem.terms, curves, strict=False):
         axes.plot(
-            style.time_axis(axes, model.clock, times), curve, color=style.BLUE, label="best fit"
+            style.time_axis(axes, model.axis, times), curve, color=style.BLUE, label="best fit"
         )
-        style.draw_data(axes, model.clock, problem.times[term.span], problem.y[term.span])
+        style.draw_data(axes, model.axis, problem.times[term.span], problem.y[term.span])
     style.legend(figure)
     return figure
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from epiplume.arrays import Array
 from epiplume.commands.forecast import Forecast
-from epiplume.ensemble.predictive import NEW
+from epiplume.ensemble.predictive import PREDICTIVE
 from epiplume.present.plots import style
 from epiplume.present.plots.solve import draw_ode, worth_drawing
 
@@ -22,7 +22,7 @@ def kinds(result: Forecast) -> Mapping[str, Callable[[Forecast], Figure]]:
 
 
 def _panels(result: Forecast) -> tuple[Figure, list[tuple[Axes, str]]]:
-    names = worth_drawing(result, result._reported.curves)
+    names = worth_drawing(result, result._predictive.curves)
     names.sort(key=lambda name: name not in result.model.observations)
     figure, panels = style.panels(result.model.title, names, result.model)
     return figure, list(zip(panels, names, strict=False))
@@ -30,18 +30,18 @@ def _panels(result: Forecast) -> tuple[Figure, list[tuple[Axes, str]]]:
 
 def _curve_times(result: Forecast) -> Array:
     """The forecast's times; or, if they are a chosen few, all the way up to the last."""
-    clock = result.model.clock
-    if "at" not in result.options or len(result.times) > 20 or result.times[-1] == clock.start:
+    axis = result.model.axis
+    if "at" not in result.options or len(result.times) > 20 or result.times[-1] == axis.start:
         return result.times
-    every = max(clock.interval, (result.times[-1] - clock.start) / 400)
-    return replace(clock, end=float(result.times[-1]), every=every).times()
+    every = max(axis.interval, (result.times[-1] - axis.start) / 400)
+    return replace(axis, end=float(result.times[-1]), every=every).times()
 
 
 def _data(result: Forecast, axes: Axes, name: str) -> None:
     data = result._data
     if data is not None and name in data.values:
-        shown = (data.times >= result.model.clock.start) & (data.times <= result.times[-1])
-        style.draw_data(axes, result.model.clock, data.times[shown], data.values[name][shown])
+        shown = (data.times >= result.model.axis.start) & (data.times <= result.times[-1])
+        style.draw_data(axes, result.model.axis, data.times[shown], data.values[name][shown])
 
 
 def draw_bands(
@@ -69,11 +69,11 @@ def _fan(result: Forecast) -> Figure:
         levels = (levels[0], 0.25, 0.5, 0.75, levels[-1])
     same = times is result.times and levels == result.quantiles
     quantiles = (result._summary if same else result._again(times, levels)).quantiles
-    suffix = " of the curve" if result._reported.transform else ""
+    suffix = " of the curve" if result._predictive.transform else ""
     for axes, name in panels:
-        x = style.time_axis(axes, result.model.clock, times)
-        if name + NEW in result.variables and len(levels) > 1:
-            low, *_, high = quantiles[:, result.variables.index(name + NEW)]
+        x = style.time_axis(axes, result.model.axis, times)
+        if name + PREDICTIVE in result.variables and len(levels) > 1:
+            low, *_, high = quantiles[:, result.variables.index(name + PREDICTIVE)]
             label = f"{100 * (levels[-1] - levels[0]):.4g}% interval of a new observation"
             axes.plot(x, low, color=style.RED, lw=1, ls="--", label=label, zorder=4)
             axes.plot(x, high, color=style.RED, lw=1, ls="--", zorder=4)
@@ -92,7 +92,7 @@ def _paths(result: Forecast) -> Figure:
     names, values = result._solve(draws, times)
     mean = (result._summary if times is result.times else result._again(times, [0.5])).mean
     for axes, name in panels:
-        x, row = style.time_axis(axes, result.model.clock, times), names.index(name)
+        x, row = style.time_axis(axes, result.model.axis, times), names.index(name)
         lines = axes.plot(
             x, values[row], color=style.BLUE, lw=0.6, alpha=min(1, 3 / len(draws) ** 0.5)
         )
@@ -107,7 +107,7 @@ def _paths(result: Forecast) -> Figure:
 
 def _box(result: Forecast) -> Figure:
     figure, panels = _panels(result)
-    clock, times = result.model.clock, result.times
+    axis, times = result.model.axis, result.times
     if len(times) > (12 if "at" in result.options else 5):
         times = times[np.linspace(0, len(times) - 1, 5).round().astype(int)[1:]]
     ends = (min(result.quantiles[0], 0.25), max(result.quantiles[-1], 0.75))
@@ -115,7 +115,7 @@ def _box(result: Forecast) -> Figure:
     for axes, name in panels:
         boxes = [
             dict(
-                zip(("whislo", "q1", "med", "q3", "whishi"), five, strict=True), label=clock.show(t)
+                zip(("whislo", "q1", "med", "q3", "whishi"), five, strict=True), label=axis.show(t)
             )
             for t, five in zip(times, quantiles[:, result.variables.index(name)].T, strict=True)
         ]
@@ -126,8 +126,8 @@ def _box(result: Forecast) -> Figure:
             boxprops={"facecolor": "#cce3f0", "edgecolor": style.BLUE},
             medianprops={"color": style.RED, "linewidth": 1.5},
         )
-        axes.set_xlabel("date" if clock.origin else clock.unit or "time")
-        axes.tick_params("x", labelrotation=30 if clock.origin or len(times) > 6 else 0)
+        axes.set_xlabel("date" if axis.origin else axis.unit or "time")
+        axes.tick_params("x", labelrotation=30 if axis.origin or len(times) > 6 else 0)
     whiskers = f"{100 * ends[0]:.4g}% and {100 * ends[1]:.4g}% quantiles"
     figure.supxlabel(f"Boxes: median and quartiles. Whiskers: {whiskers}.", fontsize=9)
     return figure

@@ -15,7 +15,7 @@ from epiplume.present.plots import style
 def kinds(result: Cuts) -> Mapping[str, Callable[[Cuts], Figure]]:
     timed = _timed(result)
     found: dict[str, Callable[[Cuts], Figure]] = {}
-    if timed and len(result._readings.simulator.times) > 1:
+    if timed and len(result._reader.simulator.times) > 1:
         found["bands"] = _bands
     found["membership"] = _membership
     return {**found, "phase": _phase} if len(timed) > 1 else found
@@ -36,7 +36,7 @@ def _bands(result: Cuts) -> Figure:
     figure, panels = style.panels(result.model.title, names, result.model)
     for axes, name in zip(panels, names, strict=False):
         rows = result._labels["variable"] == name
-        x = style.time_axis(axes, result.model.clock, result._labels["time"][rows])
+        x = style.time_axis(axes, result.model.axis, result._labels["time"][rows])
         for alpha, lower, upper in zip(result.alphas, *_ends(result, rows), strict=True):
             axes.fill_between(
                 x,
@@ -53,7 +53,7 @@ def _bands(result: Cuts) -> Figure:
 def _membership(result: Cuts) -> Figure:
     labels, model = result._labels, result.model
     last = {name: row for row, name in enumerate(labels["variable"])}
-    title = f"{model.title}, at {model.clock.show(result._readings.simulator.times[-1])}"
+    title = f"{model.title}, at {model.axis.show(result._reader.simulator.times[-1])}"
     figure, panels = style.panels(title, list(last), model)
     for axes, row in zip(panels, last.values(), strict=False):
         lower, upper = _ends(result, [row])[..., 0]
@@ -73,7 +73,7 @@ def _membership(result: Cuts) -> Figure:
 
 def _phase(result: Cuts) -> Figure:
     """Where the runs of each cut are at a few times: its true shape, not the box around it."""
-    model, names, full = result.model, _timed(result)[:2], result._readings.simulator
+    model, names, full = result.model, _timed(result)[:2], result._reader.simulator
     times = full.times[np.unique(np.linspace(0, len(full.times) - 1, 5).round().astype(int))]
     simulator = Simulator(model, times, names, full.settings)
     figure = style.new_figure(model.title, 6, 5.2)
@@ -87,6 +87,6 @@ def _phase(result: Cuts) -> Figure:
         colour, label = style.tint(0.15 + 0.85 * alpha), f"α = {alpha:g}"
         axes.plot(x.ravel(), y.ravel(), "o", color=colour, mew=0, label=label, rasterized=True)
     for t, across, up in zip(times, x.mean(axis=1), y.mean(axis=1), strict=True):
-        axes.annotate(model.clock.phrase(t), (across, up), (5, 5), textcoords="offset points")
+        axes.annotate(model.axis.phrase(t), (across, up), (5, 5), textcoords="offset points")
     style.legend(figure)
     return figure

@@ -49,7 +49,7 @@ def _curves(result: Outcomes) -> Figure:
     model, members = result.model, Members(result._members.typical(2000))
     figure, panels = style.panels(model.title, model.states, model)
     times, names = (
-        np.linspace(model.clock.start, model.clock.stop, 201),
+        np.linspace(model.axis.start, model.axis.stop, 201),
         model.states[: len(panels)],
     )
     for k, scenario in enumerate(result.scenarios):
@@ -61,7 +61,7 @@ def _curves(result: Outcomes) -> Figure:
             style.line_style(k),
         )
         for axes, (low, middle, high) in zip(panels, bands.swapaxes(0, 1), strict=True):
-            x = style.time_axis(axes, model.clock, times)
+            x = style.time_axis(axes, model.axis, times)
             axes.fill_between(x, low, high, color=look["color"], alpha=0.15, lw=0)
             axes.plot(
                 x, middle, label=f"{scenario}: median, 90% interval" if not k else scenario, **look

@@ -13,13 +13,13 @@ def kinds(result: Score) -> Mapping[str, Callable[[Score], Figure]]:
 
 
 def _intervals(result: Score) -> Figure:
-    points, clock = result._points, result.model.clock
+    points, axis = result._points, result.model.axis
     names = list(dict.fromkeys(points["variable"]))
     figure, panels = style.panels(result.model.title, names, result.model)
     label = f"median and {100 * result.options['level']:.4g}% interval"
     for axes, name in zip(panels, names, strict=False):
         own = points.take(points["variable"] == name)
-        x, inside = style.time_axis(axes, clock, own["time"]), own["covered"] > 0
+        x, inside = style.time_axis(axes, axis, own["time"]), own["covered"] > 0
         reach = own["median"] - own["lower"], own["upper"] - own["median"]
         axes.errorbar(x, own["median"], reach, fmt="_", color=style.BLUE, capsize=3, label=label)
         axes.plot(x[inside], own["observed"][inside], "o", color="black", ms=4, label="covered")

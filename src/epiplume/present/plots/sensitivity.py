@@ -32,7 +32,7 @@ def _tornado(result: Sensitivity) -> Figure:
     table, model = result._latest(), result.model
     names = list(dict.fromkeys(table["variable"]))
     times = table["time"][np.isfinite(table["time"])]
-    title = model.title + (f", at {model.clock.show(times[0])}" if len(times) else "")
+    title = model.title + (f", at {model.axis.show(times[0])}" if len(times) else "")
     figure, panels = style.panels(title, names, model)
     for axes, name in zip(panels, names, strict=False):
         own = table.take(table["variable"] == name)
@@ -74,7 +74,7 @@ def _over_time(result: Sensitivity) -> Figure:
         own = table.take(table["variable"] == name)
         for k, parameter in enumerate(list(dict.fromkeys(own["parameter"]))[:_MOST_BARS]):
             line = own.take(own["parameter"] == parameter)
-            x = style.time_axis(axes, model.clock, line["time"])
+            x = style.time_axis(axes, model.axis, line["time"])
             axes.plot(x, line[key], label=style.clean(parameter), **style.line_style(k))
         axes.set_ylabel(_MEASURES[key])
     style.legend(figure)

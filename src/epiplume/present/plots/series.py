@@ -15,18 +15,18 @@ def kinds(result: Polynomials) -> Mapping[str, Callable[[Polynomials], Figure]]:
 
 
 def _lines(result: Polynomials) -> Figure:
-    clock, names = result.model.clock, list(result.coefficients)
-    times = np.linspace(clock.start, max(result._times[-1], result.valid_until), 300)
+    axis, names = result.model.axis, list(result.coefficients)
+    times = np.linspace(axis.start, max(result._times[-1], result.valid_until), 300)
     figure, panels = style.panels(result.model.title, names, result.model)
     label = f"{result.options['method']}, order {result.options['order']}"
     for axes, name, exact in zip(
         panels, names, nominal_paths(result.model, times, names), strict=False
     ):
-        x = style.time_axis(axes, clock, times)
+        x = style.time_axis(axes, axis, times)
         axes.plot(x, exact, color="black", label="accurate solution")
         style.hold_view(axes)
         axes.plot(x, result(times)[name], color=style.RED, ls="--", label=label)
-        valid = style.time_values(clock, np.array([clock.start, result.valid_until]))
+        valid = style.time_values(axis, np.array([axis.start, result.valid_until]))
         axes.axvspan(*valid, color=style.BLUE, alpha=0.1, lw=0, label="within the tolerance")
     style.legend(figure)
     return figure

@@ -30,7 +30,7 @@ def _lines(result: Solution) -> Figure:
     names = worth_drawing(result, result.variables)
     figure, panels = style.panels(result.model.title, names, result.model)
     for axes, name in zip(panels, names, strict=False):
-        x = style.time_axis(axes, result.model.clock, result.times)
+        x = style.time_axis(axes, result.model.axis, result.times)
         axes.plot(x, result[name], color=style.BLUE, marker="o" if len(x) < 8 else None)
     if result.seed is not None:
         panels[0].lines[0].set_label("one random path")
@@ -44,5 +44,5 @@ def draw_ode(model: Model, panels: Sequence[tuple[Axes, str]], times: Array) -> 
     known = [(axes, x) for axes, x in panels if x in model.states or x in model.definitions]
     paths = nominal_paths(model, times, [name for _, name in known])
     for (axes, _), path in zip(known, paths, strict=True):
-        x = style.time_values(model.clock, times)
+        x = style.time_values(model.axis, times)
         axes.plot(x, path, color="black", ls=":", label="ODE at the nominal values", zorder=6)

@@ -30,14 +30,14 @@ def _mark(result: Stability, axes: Axes, across: str, up: str | None) -> None:
 
 
 def _phase(result: Stability) -> Figure:
-    model, clock = result.model, result.model.clock
+    model, axis = result.model, result.model.axis
     usual = [*[x for x in model.states if x not in result.infected][:1], *result.infected[-1:]]
     across, up = result._plane or (usual if len(usual) == 2 else model.states[:2])
     figure = style.new_figure(model.title, 6, 5.2)
     axes = figure.add_subplot(
         xlabel=style.labelled(model, across), ylabel=style.labelled(model, up)
     )
-    times = np.linspace(clock.start, clock.end or clock.start + 100, 2000)
+    times = np.linspace(axis.start, axis.end or axis.start + 100, 2000)
     path = nominal_paths(model, times, [across, up])
     axes.plot(*path, color=style.BLUE, label="solution", zorder=4)
     if any(point.kind.startswith("stable") for point in result.equilibria):

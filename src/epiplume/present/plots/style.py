@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from epiplume.arrays import Array
 from epiplume.messages import note
 from epiplume.model.model import Model
-from epiplume.model.time_axis import Clock
+from epiplume.model.time_axis import TimeAxis
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -112,29 +112,29 @@ def labelled(model: Model | None, name: str, width: int = 60) -> str:
     return clean(f"{name}: {label}" if label else name, width)
 
 
-def time_values(clock: Clock, times: Array) -> Any:
-    if clock.origin is None:
+def time_values(axis: TimeAxis, times: Array) -> Any:
+    if axis.origin is None:
         return times
-    return np.datetime64(clock.origin, "s") + np.rint(times * 86400).astype("timedelta64[s]")
+    return np.datetime64(axis.origin, "s") + np.rint(times * 86400).astype("timedelta64[s]")
 
 
-def time_axis(axes: Axes, clock: Clock, times: Array) -> Any:
+def time_axis(axes: Axes, axis: TimeAxis, times: Array) -> Any:
     """Label the horizontal axis, and return what to plot along it for these times."""
-    if clock.origin:
+    if axis.origin:
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     else:
         whole = bool(np.ptp(times) >= 3)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=whole, steps=[1, 2, 5, 10]))
-    axes.set_xlabel("date" if clock.origin else clock.unit or "time")
+    axes.set_xlabel("date" if axis.origin else axis.unit or "time")
     axes.margins(x=0.02)
-    return time_values(clock, times)
+    return time_values(axis, times)
 
 
-def draw_data(axes: Axes, clock: Clock, times: Array, values: Array, label: str = "data") -> None:
+def draw_data(axes: Axes, axis: TimeAxis, times: Array, values: Array, label: str = "data") -> None:
     size = 4 if len(times) < 60 else 2.2
-    axes.plot(time_values(clock, times), values, "o", color="black", ms=size, label=label, zorder=5)
+    axes.plot(time_values(axis, times), values, "o", color="black", ms=size, label=label, zorder=5)
 
 
 def legend(figure: Figure) -> None:

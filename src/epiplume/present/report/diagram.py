@@ -26,7 +26,7 @@ def _edges(model: Model) -> Edges:
         for pair in ((a, b) for a in ends[0] for b in ends[1] if a != b):
             edges[pair] = edges.get(pair) or (_base(flow.word.text) if flow.word else "")
     if model.equations:  # a gain that another state loses is a flow between them
-        field = Field(model, model.clock.start)
+        field = Field(model, model.axis.start)
         names = [_base(state) for state in field.states]
         for gain in find_gains(field):
             if gain.source is not None and names[gain.source] != names[gain.target]:

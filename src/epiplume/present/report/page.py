@@ -13,14 +13,14 @@ import numpy as np
 from epiplume import __version__
 from epiplume.commands.base import command
 from epiplume.commands.forecast import Forecast
-from epiplume.commands.report import Survey, survey
+from epiplume.commands.report import ReportParts, run_parts
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.files import read_bytes, write_whole
 from epiplume.io.loading import Lines, ModelLike, prepare
-from epiplume.messages import Remarks, collecting, note
+from epiplume.messages import Messages, collecting, note
 from epiplume.model.model import Model
-from epiplume.model.time_axis import Moment
+from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
 from epiplume.options.choices import Names, Options
 from epiplume.present import plots, terminal
@@ -56,7 +56,7 @@ def report(
     samples: int | None = None,
     seed: int | None = None,
     level: float = 0.9,
-    until: Moment | None = None,
+    until: TimeLike | None = None,
     every: float | None = None,
     set: Lines = None,
     **options: Unpack[Options],
@@ -70,13 +70,15 @@ def report(
     given = {"data": data, "free": free, "draws": draws, "until": until, "every": every, "set": set}
     with collecting(pass_on=True) as heard:
         loaded = prepare(model, set, until, every)
-        with collecting() as remarks:
-            found = survey(loaded, data, free, draws, run, options)
-        heard.warnings += [text for text in remarks.warnings if text not in heard.warnings]
+        with collecting() as messages:
+            found = run_parts(loaded, data, free, draws, run, options)
+        heard.warnings += [text for text in messages.warnings if text not in heard.warnings]
     source = os.fspath(model) if isinstance(model, str | os.PathLike) else f"{loaded.name}.plume"
     repeat = _command(source, {**given, **run, **options, "out": "report.html"})
     with collecting():
-        html = _render(found, Remarks([*heard.notes, *remarks.notes], heard.warnings), repeat, run)
+        html = _render(
+            found, Messages([*heard.notes, *messages.notes], heard.warnings), repeat, run
+        )
     if out is not None:
         write_whole({Path(out): html.encode(errors="replace")})
         note(f"saved {out}")
@@ -141,7 +143,7 @@ def _worst_errors(forecast: Forecast) -> Table:
     )
 
 
-def _render(found: Survey, remarks: Remarks, repeat: str, run: Mapping[str, Any]) -> str:
+def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[str, Any]) -> str:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     model, bands = found.forecast.model, found.forecast
@@ -161,7 +163,7 @@ def _render(found: Survey, remarks: Remarks, repeat: str, run: Mapping[str, Any]
         level=f"{100 * run['level']:.4g}%",
         findings=list(words.findings(found)),
         methods=" ".join(words.methods(found, run["seed"], run["level"])),
-        remarks=replace(remarks, notes=[x for x in remarks.notes if "error budget" not in x]),
+        messages=replace(messages, notes=[x for x in messages.notes if "error budget" not in x]),
         command=repeat,
         diagram=flow_diagram(model),
         equations=(equations := _equations(model)),

@@ -8,9 +8,9 @@ from epiplume import __version__
 from epiplume.commands.bootstrap import Bootstrap
 from epiplume.commands.forecast import Forecast
 from epiplume.commands.outcomes import AVERTED, is_probability
-from epiplume.commands.report import Survey
+from epiplume.commands.report import ReportParts
 from epiplume.ensemble.bands import Bands
-from epiplume.ensemble.predictive import NEW, curve_of
+from epiplume.ensemble.predictive import PREDICTIVE, curve_of
 from epiplume.errors import listing
 from epiplume.expr import graph
 from epiplume.messages import percent, plural
@@ -42,15 +42,16 @@ def _with_interval(low: float, middle: float, high: float) -> str:
     return figure(middle) + (f" ({ends[0]} to {ends[1]})" if ends[0] != ends[1] else "")
 
 
-def findings(found: Survey) -> Iterator[str]:
+def findings(found: ReportParts) -> Iterator[str]:
     if found.stability and (number := found.stability.R0) is not None:
         # The median, since a best fit can lie outside the interval of a posterior.
         low, middle, high = list(found.stability._spread.values())[1:] or [number] * 3
         verdict = "can spread" if low > 1 else "dies out" if high < 1 else "may or may not spread"
         yield f"R0 is {_with_interval(low, middle, high)}: from a few cases, it {verdict}."
     if found.fit:
+        count = plural(len(found.fit._residual_model.fitted), "observation")
         yield (
-            f"The model is fitted to {plural(len(found.fit._scatter.fitted), 'observation')}, with "
+            f"The model is fitted to {count}, with "
             f"a typical error of {figure(found.fit.rmse)}. Residuals: {found.fit.checks.verdict}."
         )
     yield from _of_forecast(found.forecast)
@@ -75,15 +76,15 @@ def findings(found: Survey) -> Iterator[str]:
 def _of_forecast(bands: Bands) -> Iterator[str]:
     model, rows = bands.model, bands._summary.quantiles.swapaxes(0, 1)
     for name, (low, middle, high) in zip(bands.variables[:4], rows, strict=False):
-        if name.endswith(NEW):
+        if name.endswith(PREDICTIVE):
             break
         end, top = _with_interval(low[-1], middle[-1], high[-1]), np.nan_to_num(middle).argmax()
         if max(abs(low[-1]), abs(high[-1])) < 1e-4 * middle[top]:
             end = "almost 0"
         first = middle[1] if len(middle) > 1 and _is_incidence(model, name) else middle[0]
-        text = f"goes from {figure(first)} to {end} by {model.clock.phrase(bands.times[-1])}."
+        text = f"goes from {figure(first)} to {end} by {model.axis.phrase(bands.times[-1])}."
         if middle[top] > 1.2 * max(first, middle[-1]) > 0:
-            when = model.clock.phrase(bands.times[top])
+            when = model.axis.phrase(bands.times[top])
             text += f" Its median peaks at {figure(middle[top])}, at {when}."
         yield f"{_called(model, name)} {text}"
 
@@ -93,7 +94,7 @@ def _is_incidence(model: Model, name: str) -> bool:
     return any(x.op == "incidence" for x in graph.walk(model.resolve([curve_of(model, name)])))
 
 
-def _of_outcomes(found: Survey) -> Iterator[str]:
+def _of_outcomes(found: ReportParts) -> Iterator[str]:
     if not found.outcomes:
         return
     model, said = found.outcomes.model, set[str]()
@@ -113,12 +114,16 @@ def _of_outcomes(found: Survey) -> Iterator[str]:
             yield f"The scenario {scenario} {way} {change}."
 
 
-def methods(found: Survey, seed: int, level: float) -> Iterator[str]:
+def methods(found: ReportParts, seed: int, level: float) -> Iterator[str]:
     model, bands = found.forecast.model, found.forecast
     sizes = plural(len(model.states), "state"), plural(len(model.uncertain), "uncertain input")
     yield f"The model has {' and '.join(sizes)}."
     if found.fit:
-        how = "maximum likelihood" if found.fit._scatter.problem.laws else "least squares"
+        how = (
+            "maximum likelihood"
+            if found.fit._residual_model.problem.likelihoods
+            else "least squares"
+        )
         yield (
             f"The inputs {listing(found.fit.estimates)} were estimated by {how}, with the "
             f"Levenberg–Marquardt method from {found.fit.options['starts']} starts. The residuals "
