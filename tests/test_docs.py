@@ -10,8 +10,8 @@ import click
 import pytest
 
 import epiplume as ep
+from epiplume import COMMANDS
 from epiplume.cli.builder import make_command
-from epiplume.cli.main import COMMANDS
 
 from helpers import ROOT
 

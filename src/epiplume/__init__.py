@@ -40,35 +40,26 @@ if TYPE_CHECKING:
     from epiplume.present.saving import save as save
     from epiplume.results.result import Result as Result
 
+# In the order of --help. Each is a function in the module of its name in `commands`.
+COMMANDS = (
+    *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
+    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score"),
+    *("stability", "series", "compare", "convert", "report"),
+)
 # Each name is imported when it is first used, so that a command loads only what it needs.
-_EXPORTS = {
-    "commands.abc": ["abc"],
-    "commands.bootstrap": ["bootstrap"],
-    "commands.check": ["check"],
-    "commands.compare": ["compare"],
-    "commands.convert": ["convert"],
-    "commands.distribution": ["distribution"],
-    "commands.fit": ["fit"],
-    "commands.forecast": ["forecast"],
-    "commands.fuzzy": ["fuzzy"],
-    "io.loading": ["load", "models", "parse"],
-    "commands.mcmc": ["mcmc"],
-    "commands.outcomes": ["outcomes"],
-    "commands.residuals": ["residuals"],
-    "results.result": ["Result"],
-    "commands.score": ["score"],
-    "commands.sensitivity": ["sensitivity"],
-    "commands.series": ["series"],
-    "commands.solve": ["solve"],
-    "commands.stability": ["stability"],
-    "errors": ["ComputationError", "EpiplumeError", "EpiplumeWarning", "InputError"],
-    "model.draws": ["Draws"],
-    "model.model": ["Model"],
-    "present.plots": ["plot"],
-    "present.report.page": ["report"],
-    "present.saving": ["save"],
+_HOMES = {
+    **{name: f"commands.{name}" for name in COMMANDS},
+    **dict.fromkeys(["load", "models", "parse"], "io.loading"),
+    **dict.fromkeys(
+        ["ComputationError", "EpiplumeError", "EpiplumeWarning", "InputError"], "errors"
+    ),
+    "Draws": "model.draws",
+    "Model": "model.model",
+    "Result": "results.result",
+    "plot": "present.plots",
+    "report": "present.report.page",
+    "save": "present.saving",
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 if not TYPE_CHECKING:
     __all__ = sorted(_HOMES)

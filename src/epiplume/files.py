@@ -19,6 +19,8 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1256", "cp932", "gb18030", "mac_roman"]
 
+PathLike = str | os.PathLike[str]
+
 
 class Unreadable(InputError):
     """The file could not be opened, so nothing is known about what is in it."""

@@ -52,3 +52,8 @@ def percent(share: float) -> str:
     if 0.995 <= share < 1:
         return "over 99%"
     return f"{share:.0%}" if share >= 0.095 else f"{100 * share:.2g}%"
+
+
+def printable(text: str) -> str:
+    """Users' text must not be able to move the cursor or change the colours."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

@@ -9,7 +9,7 @@ import time
 import pytest
 
 import epiplume as ep
-from epiplume.cli.main import COMMANDS
+from epiplume import COMMANDS
 
 from helpers import SIR, final
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import epiplume as ep
-from epiplume.ensemble import summary
+from epiplume.ensemble import quantiles as methods
 from epiplume.io.loading import gallery_names
 
 from helpers import SIR, final, model, said
@@ -135,7 +135,7 @@ def test_a_compartment_that_goes_negative_is_named_and_not_clipped(run, dosing):
 def test_past_the_memory_budget_the_stated_bound_holds(monkeypatch):
     options = {"samples": 30_000, "seed": 2, "every": 10}
     exact = ep.forecast(model(SIR), **options).to_pandas()
-    monkeypatch.setattr(summary, "MEMORY_LIMIT", 10**6)
+    monkeypatch.setattr(methods, "MEMORY_LIMIT", 10**6)
     result = ep.forecast(model(SIR), threads=1, **options)
     table, columns = result.to_pandas(), ["q0.05", "q0.5", "q0.95"]
     assert said(result.notes, "histograms")
@@ -147,7 +147,7 @@ def test_past_the_memory_budget_the_stated_bound_holds(monkeypatch):
 
 
 def test_memory_does_not_grow_with_members(monkeypatch):
-    monkeypatch.setattr(summary, "MEMORY_LIMIT", 10**6)
+    monkeypatch.setattr(methods, "MEMORY_LIMIT", 10**6)
     peaks = []
     for samples in (2**20, 2**22):
         tracemalloc.start()

@@ -4,9 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiplume as ep
-from epiplume.expr.evaluate import Formulas, evaluate
+from epiplume.expr.evaluate import Formulas, bounds, evaluate
 from epiplume.expr.graph import symbol
-from epiplume.expr.intervals import bounds
 
 from helpers import model, said
 

@@ -6,8 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epiplume.expr.autodiff import derivative, jacobian
-from epiplume.expr.evaluate import evaluate
-from epiplume.expr.graph import ONE, symbol
+from epiplume.expr.evaluate import bounds, evaluate
+from epiplume.expr.graph import ONE, node, number, symbol
+from epiplume.expr.operations import OPERATIONS
+from epiplume.io.sbml.mathml import to_mathml
 
 from helpers import model, simulate
 
@@ -104,3 +106,29 @@ def test_derivatives_against_differences(text):
         up, down = (evaluate(expression, {**point, name: point[name] + h}) for h in (1e-6, -1e-6))
         for slope in derivative([expression], {symbol(name): ONE})[0], both[0, j]:
             np.testing.assert_allclose(evaluate(slope, point), (up - down) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name, row in OPERATIONS.items() if row.arguments == "x"])
+def test_the_columns_of_a_function_agree(name):
+    row, x, text = OPERATIONS[name], np.linspace(0.31, 2.87, 9), f"{name}(x)"
+    np.testing.assert_allclose(*compiled(text, x), rtol=1e-14)
+    call, value = node(name, symbol("x")), row.value(x)
+    slope = evaluate(derivative([call], {symbol("x"): ONE})[0], {"x": x})
+    np.testing.assert_allclose(slope, (row.value(x + 1e-6) - row.value(x - 1e-6)) / 2e-6, atol=1e-7)
+    ends = bounds([call], {symbol("x"): (number(x[0]), number(x[-1]))})[0]
+    assert evaluate(ends[0], {}) <= value.min() <= value.max() <= evaluate(ends[1], {})
+    if row.series:
+        assert row.series(np.array([x[0], 1, 0]))[:2] == pytest.approx([value[0], slope[0]])
+    assert "<" + row.mathml in to_mathml(call, str)[0]
+
+
+def test_an_unknown_operation_is_an_error_and_not_0():
+    unknown, x = node("mystery", symbol("x")), symbol("x")
+    for use in (
+        lambda: evaluate(unknown, {"x": 1.0}),
+        lambda: derivative([unknown], {x: ONE}),
+        lambda: jacobian([unknown], [x]),
+        lambda: bounds([unknown], {x: (ONE, number(2))}),
+    ):
+        with pytest.raises(NotImplementedError, match="mystery"):
+            use()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import epiplume as ep
-from epiplume.ensemble import summary
+from epiplume.ensemble import quantiles as methods
 from epiplume.jit import native
 
 from helpers import ROOT, SIR, model
@@ -30,9 +30,9 @@ def medians(patch):
         return result.to_pandas()["q0.5"].tolist()
 
     found = [run(), run(solver="rk4", step=0.5), run(solver="rosenbrock"), run(solver="gillespie")]
-    patch.setattr(summary, "_filter_pays", lambda *_: True)
+    patch.setattr(methods, "_filter_pays", lambda *_: True)
     found.append(run(10_000))
-    patch.setattr(summary, "MEMORY_LIMIT", 0)
+    patch.setattr(methods, "MEMORY_LIMIT", 0)
     return [*found, run(10_000)]
 
 

@@ -7,7 +7,7 @@ from epiplume.model.sampling import SAMPLERS, Design
 
 from helpers import model, said
 
-LAWS = {
+PRIORS = {
     "uniform(1, 3": stats.uniform(1, 2),
     "loguniform(0.1, 100": stats.loguniform(0.1, 100),
     "normal(2, 0.5": stats.norm(2, 0.5),
@@ -18,6 +18,16 @@ LAWS = {
     "gamma(shape = 2, scale = 4": stats.gamma(2, scale=4),
     "exponential(rate = 4": stats.expon(scale=0.25),
     "exponential(mean = 4": stats.expon(scale=4),
+    "gamma(mean = 6, sd = 3": stats.gamma(4, scale=1.5),
+    "halfnormal(2": stats.halfnorm(0, 2),
+    "student_t(3, 1, 2": stats.t(3, 1, 2),
+    "cauchy(1, 2": stats.cauchy(1, 2),
+    "halfcauchy(5": stats.halfcauchy(0, 5),
+    "weibull(shape = 0.8, scale = 3": stats.weibull_min(0.8, 0, 3),
+    **{
+        f"weibull(mean = {x.mean()}, sd = {x.std()}": x
+        for x in (stats.weibull_min(k, 0, 3) for k in (0.3, 2, 40))
+    },
     "triangular(1, 2, 5": stats.triang(0.25, 1, 4),
     "triangular(1, 1, 5": stats.triang(0, 1, 4),
 }
@@ -25,20 +35,21 @@ U = np.array([0.001, 0.2, 0.5, 0.77, 0.999])
 
 
 def distribution(text):
-    return model(f"a ~ {text}").inputs["a"].distribution({})
+    return model(f"a ~ {text}").inputs["a"].frozen({})
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("kept", [(0, 1), (0.1, 0.6), (0.7, 0.99)])
-def test_every_distribution_against_scipy(law, kept):
-    theirs, (low, high) = LAWS[law], kept
+def test_every_distribution_against_scipy(prior, kept):
+    theirs, (low, high) = PRIORS[prior], kept
     bounds = f", lower = {theirs.ppf(low)}, upper = {theirs.ppf(high)}" if low else ""
-    ours = distribution(f"{law}{bounds})")
+    ours = distribution(f"{prior}{bounds})")
     x = theirs.ppf(low + U * (high - low))
     np.testing.assert_allclose(ours.quantile(U), x, rtol=1e-9)
     np.testing.assert_allclose(
         ours.log_density(x), theirs.logpdf(x) - np.log(high - low), atol=1e-9
     )
+    np.testing.assert_allclose(ours.support(), theirs.ppf(kept))
     assert not low or ours.log_density(theirs.ppf(low / 2)) == -np.inf
 
 

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import epiplume as ep
-from epiplume.ensemble import summary
+from epiplume.ensemble import quantiles as methods
 from epiplume.parallel import dask as module
 from epiplume.parallel.progress import show_progress
 
@@ -53,7 +53,7 @@ def test_a_cluster_gives_the_numbers_of_local_threads(client, run, name, options
 
 
 def test_past_the_memory_budget_and_by_address(client, monkeypatch):
-    monkeypatch.setattr(summary, "MEMORY_LIMIT", 10**6)
+    monkeypatch.setattr(methods, "MEMORY_LIMIT", 10**6)
     same(ep.forecast, client.scheduler.address, "cocaine", samples=50_000)
 
 

@@ -14,7 +14,7 @@ from typing import get_args
 import click
 
 import epiplume as ep
-from epiplume.cli.main import COMMANDS, _cli, main
+from epiplume.cli.main import _cli, main
 
 from examples import EXAMPLES, HERE, STORED, numbers, plot_kinds
 
@@ -86,7 +86,7 @@ if __name__ == "__main__":
         "parameters": {
             k: parameters(x) for k, x in exported.items() if inspect.isfunction(x) or k == "Draws"
         },
-        "flags": {name: flags(name) for name in COMMANDS},
+        "flags": {name: flags(name) for name in _cli.list_commands(None)},
         "gallery": list(ep.models()["name"]),
     }
     parts = {**record, **{f"result of {k}": described(run()) for k, run in EXAMPLES.items()}}

@@ -1,4 +1,4 @@
-"""Quantiles through a sieve are the exact ones, or are known not to be."""
+"""Quantiles through a filter are the exact ones, or are known not to be."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiplume as ep
-from epiplume.ensemble import summary
+from epiplume.ensemble import quantiles as methods
 from epiplume.stats.quantile_filter import QuantileFilter
 from epiplume.stats.quantiles import filtered_quantiles, place_filter
 
@@ -16,9 +16,9 @@ from helpers import model
 LEVELS = [0.05, 0.5, 0.95]
 
 
-def through(sieve, chunks):
+def through(near, chunks):
     size, usable = sum(x.shape[1] for x in chunks), np.ones(len(chunks[0]), bool)
-    return filtered_quantiles(sieve, [sieve(x) for x in chunks], size, LEVELS, usable, 2)
+    return filtered_quantiles(near, [near(x) for x in chunks], size, LEVELS, usable, 2)
 
 
 @given(st.integers(0, 2**32), st.lists(st.integers(0, 3000), max_size=4))
@@ -37,7 +37,7 @@ def test_a_window_that_misses_is_noticed(middle):
 
 
 @pytest.mark.parametrize("miss", [False, True])
-def test_a_forecast_is_the_same_through_the_sieve(monkeypatch, miss):
+def test_a_forecast_is_the_same_through_the_filter(monkeypatch, miss):
     # A few members blow up, and y is never a number.
     text = "time 0 to 10 ;; a ~ uniform(0, 0.10001) ;; init x = 1 ;; x' = a*x^2 ;; y = log(-x)"
 
@@ -50,7 +50,7 @@ def test_a_forecast_is_the_same_through_the_sieve(monkeypatch, miss):
         outcomes.append(filtered_quantiles(*args) is not None)
         return None if miss else filtered_quantiles(*args)
 
-    monkeypatch.setattr(summary, "_filter_pays", lambda *_: True)
-    monkeypatch.setattr(summary, "filtered_quantiles", spy)
+    monkeypatch.setattr(methods, "_filter_pays", lambda *_: True)
+    monkeypatch.setattr(methods, "filtered_quantiles", spy)
     pd.testing.assert_frame_equal(run(), plain, check_exact=True)
     assert outcomes == [True]

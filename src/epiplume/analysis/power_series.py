@@ -10,9 +10,12 @@ from epiplume.engine.settings import choose_settings
 from epiplume.engine.simulate import Simulator
 from epiplume.errors import InputError, unknown
 from epiplume.expr import graph, taylor
+from epiplume.expr.evaluate import expand
+from epiplume.expr.operations import operation
 from epiplume.expr.printing import show
 from epiplume.messages import note
 from epiplume.model.draws import Draws
+from epiplume.model.features import USUAL, Feature, require_support
 from epiplume.model.model import Model
 from epiplume.options import choices
 
@@ -37,7 +40,7 @@ def coefficients_of(model: Model, method: str, order: int) -> dict[str, Array]:
     current = {name: start[name] * unit[0] for name in rates}
     for _ in range(order):
         known = {**current, "t": model.axis.start * unit[0] + unit[1]}
-        slopes = zip(rates, taylor.expand(list(rates.values()), known, model.nominal), strict=True)
+        slopes = zip(rates, expand(list(rates.values()), known, model.nominal), strict=True)
         current = {name: taylor.integral(slope, start[name]) for name, slope in slopes}
     for name, found in current.items():
         if not np.isfinite(found).all():
@@ -68,15 +71,14 @@ def _check_smooth(model: Model) -> None:
     hint = "No polynomial can follow that. Use `solve`."
     if not model.states:
         raise InputError("the model has no states, so it has no series")
-    for event in model.events[:1]:
-        raise event.line.error("the model is not smooth: an event makes it jump", hint)
+    require_support(model, "a power series", USUAL - {Feature.EVENTS}, hint)
     moving = {*model.full_rates, "t"}
     lines, written = zip(*model.written_rates, strict=True) if model.written_rates else ((), ())
     for line, rate in zip(lines, model.in_states(written), strict=True):
         changing = graph.depending([rate], lambda item: item.op == "sym" and item.value in moving)
         for item in graph.walk([rate]):
             fixed_choice = item.op == "if" and item.args[0] not in changing
-            if item.args and item in changing and item.op not in taylor.SMOOTH and not fixed_choice:
+            if item.args and item in changing and not (operation(item).series or fixed_choice):
                 short = show(item)[:60] if len(graph.walk([item])) < 25 else item.op
                 raise line.error(f"the model is not smooth: `{short}` has a kink or a jump", hint)
 

@@ -4,58 +4,65 @@ import inspect
 import shutil
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 import epiplume
-from epiplume.cli.options import click_option
+from epiplume.cli.options import OUTPUT, click_option
 from epiplume.cli.progress import showing_progress
-from epiplume.commands.base import option_names
+from epiplume.commands.base import declared_options
 from epiplume.errors import InputError
 from epiplume.io.loading import gallery_table
 from epiplume.messages import note
+from epiplume.option import Option
 from epiplume.present import formats, terminal
 from epiplume.results.table import Table
 
-_OUTPUT = ("format", "table", "plot", "kind", "out", "quiet")
-_OUTPUTS = {"check": ("format", "table", "out", "quiet"), "report": ("out", "format", "quiet")}
+_OUTPUTS = {
+    "check": ("format", "table", "out", "quiet"),
+    "report": ("format", "quiet"),
+    "models": ("format", "quiet"),
+    "convert": ("quiet",),
+}
 
 
 def make_command(name: str) -> click.Command:
     function = getattr(epiplume, name)
-    summary = inspect.getdoc(function) or ""
+    declared = getattr(function, "declaration", None)
+    options = {key: OUTPUT[key] for key in _OUTPUTS.get(name, OUTPUT)}
+    options = {
+        **(own := declared.options if declared else declared_options(function)),
+        **options,
+        **own,
+    }
+    # A flag that has no effect stays, so that no script breaks, but is not offered.
+    flags = [
+        click_option(k, x, k == "cluster" and not (declared and declared.cluster))
+        for k, x in options.items()
+    ]
+    make = partial(click.Command, name, help=inspect.getdoc(function))
     if name == "models":
-        return click.Command(
-            name,
-            help=summary,
-            params=[click_option(name, "format"), click_option(name, "quiet")],
-            callback=lambda format, quiet: _print(gallery_table(), format),
-        )
+        return make(params=[*flags], callback=lambda format, quiet: _print(gallery_table(), format))
     if name == "convert":
         files = [click.Argument(["model"]), click.Argument(["file"], required=False)]
-        options = [click_option(name, key) for key in ("out", "amounts", "set", "quiet")]
-        return click.Command(name, help=summary, params=[*files, *options], callback=_convert)
+        out = click_option("out", Option("FILE", "The same as giving FILE after the model."))
+        return make(params=[*files, out, *flags], callback=_convert)
     subject = next(iter(inspect.signature(function).parameters))
-    several, metavar = (
-        subject == "models",
+    metavar, several = (
         {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE"),
+        subject == "models",
     )
-    output = _OUTPUTS.get(name, _OUTPUT)
-    defaults = {**dict.fromkeys(output), **option_names(function)}
-    order = [*(key for key in defaults if key not in output), *output]
-    params: list[click.Parameter] = [
-        click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar),
-        *(click_option(name, key, defaults[key]) for key in order),
-    ]
 
     def run(model: Any, **given: Any) -> None:
         given = {key: x for key, x in given.items() if x is not None and x is not False and x != ()}
         _run(function, model if several else (model,), given)
 
+    argument = click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar)
     epilog = "" if metavar == "FILE" else "MODEL is a model file, or a name from `epiplume models`."
-    return click.Command(name, help=summary, params=params, callback=run, epilog=epilog)
+    return make(params=[argument, *flags], callback=run, epilog=epilog)
 
 
 def _convert(model: str, file: str | None, out: str | None, quiet: bool, **options: Any) -> None:
@@ -65,15 +72,15 @@ def _convert(model: str, file: str | None, out: str | None, quiet: bool, **optio
 
 
 def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:
-    own = {key: x for key, x in given.items() if key in option_names(function)}
+    own = {key: x for key, x in given.items() if key in function.declaration.options}
     if function.__name__ == "report":  # which writes its own file, and always one
         own["out"] = given.pop("out", "report.html")
     _check_destinations(function.__name__, given)
     with showing_progress(not given.get("quiet")):
         result = function(*models, **own)
         for_people = "table" not in given and given.get("format", "table") == "table"
-        table = result._view() if for_people else result._table(given.get("table"))
-    heading = [] if "table" in given else result._heading()
+        table = result.view() if for_people else result.table(given.get("table"))
+    heading = [] if "table" in given else result.heading()
     try:
         _print(table, given.get("format"), heading, thin="at" not in given)
     finally:  # files are wanted even if the reader of the table has gone, as `head` does

@@ -7,14 +7,9 @@ from collections.abc import Sequence
 import click
 
 import epiplume
+from epiplume import COMMANDS
 from epiplume.errors import EpiplumeError, InputError, unknown
-from epiplume.messages import collecting
-
-COMMANDS = (
-    *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
-    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score"),
-    *("stability", "series", "compare", "convert", "report"),
-)
+from epiplume.messages import collecting, printable
 
 
 class _Commands(click.Group):
@@ -49,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     said = [] if "--quiet" in words or code == 2 else [f"note: {text}" for text in messages.notes]
     said += [f"warning: {text}" for text in messages.warnings]
     for line in [*said, f"error: {problem}"] if problem else said:
-        print("".join(c if c.isprintable() or c == "\n" else " " for c in line), file=sys.stderr)
+        print(printable(line), file=sys.stderr)
     return code
 
 

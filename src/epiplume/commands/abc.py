@@ -2,55 +2,59 @@
 
 import hashlib
 import math
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.errors import ComputationError, InputError, listing, unknown
-from epiplume.inference.abc.checkpoint import Checkpoint, read_checkpoint
+from epiplume.files import PathLike
+from epiplume.inference.abc.checkpoint import Checkpoint, describe_settings, read_checkpoint
 from epiplume.inference.abc.distances import Distance, choose_distance
 from epiplume.inference.abc.kernels import KERNELS
 from epiplume.inference.abc.population import Population, RunLimit, RunLimitError, Sampler
 from epiplume.inference.abc.schedule import NEGLIGIBLE, Progress, Row, Schedule, UnreachableError
 from epiplume.inference.estimates import Estimates
 from epiplume.inference.problem import Problem
-from epiplume.inference.setup import set_up
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model.draws import Draws, file_columns
-from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Options
+from epiplume.options.choices import Numbers
+from epiplume.options.shared import Calibration, MaxRuns, Quantiles
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
 MAX_PARTICLES = 10**6
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Abc(Estimates):
     """Weighted draws whose simulated data are within `tolerance` of the observed."""
 
     tolerance: float
     log_evidence: float
-    _rows: Sequence[Row]
+    rows: Sequence[Row]
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         size = f"{len(self.draws):,} particles (effective size {self.draws.effective_size:.0f})"
         return [self.model.title, f"{size} within tolerance {self.tolerance:.6g}"]
 
-    def _tables(self) -> Tables:
-        return {"abc": self._summary, "generations": lambda: Table.of_rows(Row._fields, self._rows)}
+    def usual_tables(self) -> Tables:
+        return {
+            "abc": self.summary_table,
+            "generations": lambda: Table.of_rows(Row._fields, self.rows),
+        }
+
+    def plots(self) -> list[str]:
+        return [*super().plots(), "abc.generations"]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelChoice(ModelResult):
     """`model` and `draws` are those of the most probable; `posteriors` has all that are left."""
 
@@ -61,23 +65,23 @@ class ModelChoice(ModelResult):
 
     @property
     def draws(self) -> Draws:
-        return self._best.draws
+        return self.best.draws
 
     @property
-    def _best(self) -> Abc:
+    def best(self) -> Abc:
         return self.posteriors[max(self.posteriors, key=self.probabilities.__getitem__)]
 
-    def _draws(self) -> Draws:
+    def saved_draws(self) -> Draws:
         return self.draws
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         texts = {name: x.model.text for name, x in self.posteriors.items()}
-        return {**self._best._record(), "models": texts}
+        return {**self.best.record(), "models": texts}
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [f"Model probabilities at tolerance {self.tolerance:.6g}, from equal priors"]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         rows = self._progress.rows
         tables = {
             "abc": self._main_table,
@@ -86,9 +90,12 @@ class ModelChoice(ModelResult):
         }
         for i, name in enumerate(self.probabilities, 1):
             if found := self.posteriors.get(name):
-                tables[f"parameters-{i}"] = found._summary
+                tables[f"parameters-{i}"] = found.summary_table
                 tables[f"draws-{i}"] = Table(file_columns(found.draws)).copy
         return tables
+
+    def plots(self) -> list[str]:
+        return ["abc.probabilities", *(self.best.plots()[:-1] if self.best.problem.free else ())]
 
     @np.errstate(all="ignore")
     def _main_table(self) -> Table:
@@ -121,51 +128,45 @@ def _shares(logs: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-@command
+_COMMAND = Command()
+
+
+@_COMMAND
 def abc(
     *models: ModelLike,
-    data: Any = None,
-    free: Names = None,
-    until: TimeLike | None = None,
-    particles: int = 1000,
-    tolerance: float | None = None,
-    tolerances: Numbers = None,
-    distance: str | Distance = "rmse",
-    kernel: str = "normal",
-    generations: int | None = None,
-    max_runs: int = 50_000_000,
-    max_seconds: float | None = None,
-    level: float = 0.95,
-    quantiles: Numbers = None,
-    seed: int | None = None,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    set: Lines = None,
-    **options: Unpack[Options],
+    particles: Annotated[int, Option("N", "Accepted draws in each generation.")] = 1000,
+    tolerance: Annotated[float | None, Option("E", "The distance to reach.")] = None,
+    tolerances: Annotated[Numbers, Option("E,E", "The distance for each generation.")] = None,
+    distance: Annotated[str | Distance, Option("NAME", "rmse, mae or relative.")] = "rmse",
+    kernel: Annotated[str, Option("NAME", "The perturbation: normal or uniform.")] = "normal",
+    generations: Annotated[int | None, Option("N", "Stop after this many generations.")] = None,
+    max_runs: MaxRuns = 50_000_000,
+    max_seconds: Annotated[float | None, Option("S", "Stop after this long.")] = None,
+    quantiles: Quantiles = None,
+    out: Annotated[PathLike | None, Option("DIR", "Save all here, and checkpoints.")] = None,
+    resume: Annotated[bool, Option("", "Go on from the checkpoint in --out.")] = False,
+    **options: Unpack[Calibration],
 ) -> Abc | ModelChoice:
     """Sample the posterior by ABC-SMC, or choose between models.
 
     Tables: abc, generations; for several models also probabilities, parameters-K, draws-K. Plots:
     marginals, pairs, predictive, generations; for several models probabilities.
     """
-    levels, goals = choices.choose_quantiles(level, quantiles), _goals(tolerance, tolerances)
+    requests = [Request(_COMMAND, x, options, quantiles=quantiles) for x in models]
+    goals = _goals(tolerance, tolerances)
     size = choices.whole(particles, "--particles", 10, MAX_PARTICLES)
     if kernel not in KERNELS:
         raise unknown("kernel", kernel, KERNELS)
     if max_seconds is not None and not max_seconds > 0:
         raise InputError(f"--max-seconds must be above 0, not {max_seconds:g}")
-    several = len(models) > 1
-    problems = [
-        set_up(prepare(x, set), data, free, until, options, 1e-6, several, may_be_random=True)
-        for x in models
-    ]
-    names = _names(problems)
+    problems = [x.problem(candidate=len(models) > 1) for x in requests]
+    names, levels = _names(problems), requests[0].levels
     problems = _on_the_same_data(problems, names)
     if any(problem.likelihoods for problem in problems):
         note("simulated data include the noise of the `observe` lines")
     identity = _identity(problems, particles=size, distance=distance, kernel=kernel)
     folder = None if out is None else Path(out)
-    state = _starting_point(folder, resume, seed, identity, len(problems))
+    state = _starting_point(folder, resume, options.get("seed"), identity, len(problems))
     measure = choose_distance(distance, problems[0].y)
     schedule = Schedule(
         [Sampler(x, measure, kernel, size, state.seed, i) for i, x in enumerate(problems)],
@@ -178,7 +179,7 @@ def abc(
     finished = _run(schedule, state.progress, folder)
     if folder and finished:
         replace(state, finished=True).write(folder)
-    return _result(problems, names, state, levels, keep_priors=not free)
+    return _result(problems, names, state, levels, keep_priors=not options.get("free"))
 
 
 def _goals(tolerance: float | None, tolerances: Numbers) -> list[float]:
@@ -224,7 +225,7 @@ def _identity(problems: Sequence[Problem], **options: Any) -> dict[str, Any]:
         "models": [problem.model.text for problem in problems],
         "data": hashlib.sha256(data).hexdigest(),
         "free inputs": [list(problem.free) for problem in problems],
-        "solver settings": [f"{x.settings}, atol {x.settings.atol:g}" for x in problems],
+        "solver settings": [describe_settings(x.settings) for x in problems],
         **{key: getattr(value, "__name__", value) for key, value in options.items()},
     }
 
@@ -295,9 +296,9 @@ def _result(
             draws=problem.with_unused_inputs(draws, state.seed) if keep_priors else draws,
             tolerance=progress.tolerances[-1],
             log_evidence=population.log_evidence,
-            _rows=[row for row in progress.rows if row.model == name],
-            _problem=problem,
-            _levels=levels,
+            rows=[row for row in progress.rows if row.model == name],
+            problem=problem,
+            levels=levels,
         )
 
     for problem, name, found, log in zip(

@@ -1,26 +1,26 @@
 """Parameter uncertainty by refitting the model to many data sets like the real one."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Iterable
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import ODE_SOLVERS
 from epiplume.ensemble.failures import FAILURES_ALLOWED
 from epiplume.errors import ComputationError, InputError, unknown
 from epiplume.inference.estimates import Estimates
-from epiplume.inference.multistart import STARTS, Multistart, best_fit
+from epiplume.inference.multistart import Multistart, best_fit
 from epiplume.inference.residual_model import METHODS, ResidualModel
-from epiplume.inference.setup import set_up
 from epiplume.inference.standard_errors import standard_errors
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws, join, sd_column
-from epiplume.model.sampling import stream
-from epiplume.model.time_axis import TimeLike
+from epiplume.model.sampling import Stream, stream
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Options
+from epiplume.options.shared import AllowFailures, Fitting, Quantiles
 from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
 
@@ -33,7 +33,6 @@ _DESCRIPTIONS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Estimates):
     """`estimates` is the fit to the real data."""
 
@@ -42,46 +41,43 @@ class Bootstrap(Estimates):
     failed: int
     _flags: list[str]
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [self.model.title, f"{len(self.draws):,} refits, from {_DESCRIPTIONS[self.method]}"]
+
+    def methods(self) -> Iterable[str]:
+        yield f"Their uncertainty is from a bootstrap ({self.heading()[-1]})."
 
     def _more_columns(self) -> dict[str, Any]:
         return {"estimate": list(self.estimates.values()), "flag": self._flags}
 
 
-@command
+_COMMAND = Command(solvers=ODE_SOLVERS, defaults={"rtol": 1e-8})
+
+
+@_COMMAND
 def bootstrap(
     model: ModelLike,
     *,
-    data: Any = None,
-    free: Names = None,
-    until: TimeLike | None = None,
-    samples: int = 2000,
-    method: str | None = None,
-    block_length: int | None = None,
-    level: float = 0.95,
-    quantiles: Numbers = None,
-    optimizer: str = "levenberg-marquardt",
-    starts: int = STARTS,
-    seed: int | None = None,
-    allow_failures: bool = False,
-    set: Lines = None,
-    **options: Unpack[Options],
+    samples: Annotated[int, Option("N", "How many data sets to make and refit.")] = 2000,
+    method: Annotated[str | None, Option("NAME", "normal, resample, block or parametric.")] = None,
+    block_length: Annotated[int | None, Option("N", "Rows in a block, for --method block.")] = None,
+    quantiles: Quantiles = None,
+    allow_failures: AllowFailures = False,
+    **options: Unpack[Fitting],
 ) -> Bootstrap:
     """Draw the inputs by refitting to resampled data.
 
     Plots: marginals, pairs, predictive.
     """
-    levels = choices.choose_quantiles(level, quantiles)
+    request = Request(_COMMAND, model, options, quantiles=quantiles)
     samples = choices.whole(samples, "--samples", 2, MAX_SAMPLES)
-    problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-8)
+    levels, problem, seed = request.levels, request.problem(), request.seed
     method = method or (
         "block" if block_length else "parametric" if problem.likelihoods else "normal"
     )
     block = _block_length(method, block_length, len(problem.series.times))
-    seed = choices.choose_seed(seed)
-    search = Multistart.of(problem, optimizer)
-    point = best_fit(search, starts, seed)
+    search = Multistart.of(problem, request["optimizer"])
+    point = best_fit(search, request["starts"], seed)
     errors = standard_errors(search, point)
     if errors.unknown.any():
         warn("refits start from the best fit, so they understate what is not identifiable")
@@ -102,8 +98,8 @@ def bootstrap(
         method=method,
         failed=failed,
         _flags=errors.flags,
-        _problem=problem,
-        _levels=levels,
+        problem=problem,
+        levels=levels,
     )
 
 
@@ -148,7 +144,7 @@ def _refit_all(
 
     def work(start: int) -> Draws:
         count = min(size, samples - start)
-        y = residual_model.new_data(method, count, block, stream(seed, 3, start))
+        y = residual_model.new_data(method, count, block, stream(seed, Stream.BOOTSTRAP, start))
         searches = search.searches(np.repeat(point[:, None], count, axis=1), y)
         found = search.descend(searches, tolerance=1e-4)
         points = found.points[:, found.converged]

@@ -1,32 +1,31 @@
 """What a model file says: its equations, and its inputs with their ranges."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.ensemble.failures import compartments, starts_below_zero
 from epiplume.expr import graph
 from epiplume.expr.evaluate import evaluate
 from epiplume.expr.printing import show
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model.fuzzy import cut
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.sampling import Design
+from epiplume.options.shared import Set
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
+from epiplume.stats.quantiles import quantiles_of
 
 _SAMPLES = 2**14
 _ENDS = (0.025, 0.975)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Check(ModelResult):
     equations: tuple[str, ...]
     _inputs: Table
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         axis = self.model.axis
         lines = [self.model.title]
         if axis.end is not None:
@@ -34,26 +33,29 @@ class Check(ModelResult):
             lines.append(f"time {span} every {axis.interval:g} {axis.unit}".rstrip())
         return [*lines, "", *self.equations, ""]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         return {
             "inputs": lambda: self._inputs,
             "equations": lambda: Table({"line": self.equations}),
         }
 
 
-@command
-def check(model: ModelLike, *, set: Lines = None) -> Check:
+_COMMAND = Command()
+
+
+@_COMMAND
+def check(model: ModelLike, *, set: Set = None) -> Check:
     """Show a model's equations, and its inputs with their ranges.
 
     Tables: inputs, equations.
     """
-    model = prepare(model, set)
+    model = Request(_COMMAND, model, {"set": set}).model
     size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
     values = model.values(Design(model, size, "lhs", 0).all().columns)
     rows = []
     for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
         item = model.inputs[name]
-        low, high = np.quantile(values[name], _ENDS)
+        low, high = quantiles_of(np.reshape(values[name], (1, -1)), _ENDS)[:, 0]
         if item.prior and not model.requirements:
             used = graph.names(*item.prior.arguments.values())
             if all(np.ndim(values[other]) == 0 for other in used):  # then the range is exact
@@ -62,7 +64,7 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
             low, high = cut(item.fuzzy, model.nominal, 0.0)
             note("the range of a fuzzy input is its widest cut")
         label = model.labels.get(name.removeprefix("init "), "")
-        rows.append((name, model.nominal[name], low, high, describe(item), label))
+        rows.append((name, model.nominal[name], low, high, _written(item), label))
     for state in model.states:
         share = float(np.mean(values[start_of(state)] < 0))
         if share and state in compartments(model):
@@ -73,7 +75,7 @@ def check(model: ModelLike, *, set: Lines = None) -> Check:
     return Check(model=model, equations=_equations(model), _inputs=Table.of_rows(names, rows))
 
 
-def describe(item: Input) -> str:
+def _written(item: Input) -> str:
     if not (distribution := item.prior or item.fuzzy):
         return show(item.value) if item.value and graph.names(item.value) else "fixed"
     parts = []

@@ -3,17 +3,17 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from epiplume.analysis.power_series import SERIES_METHODS, coefficients_of
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.data.options import Reading
 from epiplume.data.series import read_series
-from epiplume.engine.settings import ODE_SOLVERS, SOLVERS, Numerics, choose_settings
+from epiplume.engine.settings import ODE_SOLVERS, SOLVERS, Numerics, Tolerances, choose_settings
 from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members
@@ -21,15 +21,17 @@ from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import symbol
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
 from epiplume.model.sampling import Design
 from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
 from epiplume.options.choices import Names, Numbers, Times
 from epiplume.options.presets import PRESETS
+from epiplume.options.shared import Data, Order, Seed, Shown
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
@@ -54,24 +56,26 @@ class Trial:
         return self.method + step + (f" n={self.samples}" if self.samples else "")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(ModelResult):
     times: Array
     variables: tuple[str, ...]
-    _reference: Array
+    reference: Array
     _against: str
-    _trials: tuple[Trial, ...]
+    trials: tuple[Trial, ...]
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         end = self.model.axis.show(self.times[-1])
         return [f"{self.model.title}: value and error at {end}, against {self._against}"]
 
-    def _tables(self) -> Tables:
-        return {"compare": lambda: Table.stacked([self._rows(trial) for trial in self._trials])}
+    def usual_tables(self) -> Tables:
+        return {"compare": lambda: Table.stacked([self._rows(trial) for trial in self.trials])}
 
-    def _view(self) -> Table:
-        table = self._table()
-        labels = np.repeat([str(trial) for trial in self._trials], len(table) // len(self._trials))
+    def plots(self) -> list[str]:
+        return ["compare.lines"]
+
+    def view(self) -> Table:
+        table = self.table()
+        labels = np.repeat([str(trial) for trial in self.trials], len(table) // len(self.trials))
         shown = ("variable", "value", "error", "mse", "order", "seconds")
         note("--format csv has every time, with relative error, growth and steps")
         view = Table({"method": labels.tolist(), **{name: table[name] for name in shown}})
@@ -80,14 +84,14 @@ class Comparison(ModelResult):
     @np.errstate(all="ignore")
     def _rows(self, trial: Trial) -> Table:
         start, values = trial.values[:, :1], trial.values[:, 1:]
-        error = abs(values - self._reference)
-        known = ~np.isnan(self._reference)
+        error = abs(values - self.reference)
+        known = ~np.isnan(self.reference)
         growth = abs(values - start) / abs(start)
         columns = {
             "value": values,
             "error": error,
-            "reference": self._reference,
-            "relative_error": error / abs(self._reference),
+            "reference": self.reference,
+            "relative_error": error / abs(self.reference),
             "mse": (np.where(known, error**2, 0).sum(axis=1) / known.sum(axis=1))[:, None],
             "order": np.reshape(trial.order, (-1, 1)),
             "growth": growth,
@@ -106,28 +110,35 @@ class Comparison(ModelResult):
         return Table.of_grid(axes, {name: np.transpose(x) for name, x in columns.items()})
 
 
-@command
+class _Options(Reading, Tolerances, Shown, total=False):
+    pass
+
+
+_COMMAND = Command(helps={"data": "Reference values. Without them, a highly accurate solution."})
+
+
+@_COMMAND
 def compare(
     model: ModelLike,
     *,
-    method: Names = "euler,central,rk4",
-    step: Numbers = None,
-    samples: Numbers = 1000,
-    order: int = 3,
-    seed: int | None = None,
-    data: Any = None,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    variables: Names = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    threads: int | None = None,
-    set: Lines = None,
-    **options: Unpack[Reading],
+    method: Annotated[
+        Names, Option("A,B", "Solvers, presets, adm and vim.", also="--methods")
+    ] = "euler,central,rk4",
+    step: Annotated[Numbers, Option("H,H", "The steps to try.", also="--steps")] = None,
+    samples: Annotated[Numbers, Option("N,N", "The numbers of members, for presets.")] = 1000,
+    order: Order = 3,
+    seed: Seed = None,
+    data: Data = None,
+    **options: Unpack[_Options],
 ) -> Comparison:
     """Set solvers, presets and series side by side."""
-    model = prepare(model, set, until, every)
+    request = Request(_COMMAND, model, options)
+    model, at, until, variables = (
+        request.model,
+        request["at"],
+        request["until"],
+        request["variables"],
+    )
     lowered = [name.lower() for name in choices.split(method)]
     methods = choices.among(lowered, [*ODE_SOLVERS, *PRESETS, *SERIES_METHODS], "method")
     if not methods or not model.states:
@@ -143,16 +154,16 @@ def compare(
         times = model.axis.times(at)
     else:
         names, times, reference, against = _from_data(model, data, names, at, until, options)
-    bench = _Bench(model, names, times, {"rtol": rtol, "atol": atol, "threads": threads})
+    bench = _Bench(model, names, times, request.given)
     trials = [trial for x in methods for trial in bench.run(x, steps, sizes, order, seed or 0)]
     return Comparison(
         model=model,
         seed=seed,
         times=times,
         variables=tuple(names),
-        _reference=bench.exact[:, 1:] if reference is None else reference,
+        reference=bench.exact[:, 1:] if reference is None else reference,
         _against=against,
-        _trials=tuple(trials),
+        trials=tuple(trials),
     )
 
 

@@ -4,20 +4,21 @@ import os
 from pathlib import Path
 
 from epiplume.errors import InputError
-from epiplume.files import write_whole
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.files import PathLike, write_whole
+from epiplume.io.loading import ModelLike, prepare
 from epiplume.io.sbml.writing import to_sbml
 from epiplume.messages import note
+from epiplume.options.shared import Amounts, Set
 
 _SBML = (".xml", ".sbml")
 
 
 def convert(
     model: ModelLike,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     *,
-    amounts: bool = False,
-    set: Lines = None,
+    amounts: Amounts = False,
+    set: Set = None,
 ) -> str:
     """Write SBML as a .plume file, or a model as SBML (.xml). Without a file, print it."""
     from_sbml = isinstance(model, str | os.PathLike) and Path(model).suffix.lower() in _SBML

@@ -1,26 +1,26 @@
 """How the distribution of the solution evolves: its moments, its shape and its normality."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from scipy import special
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.engine.settings import choose_settings
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import Settings
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_solver_error
 from epiplume.errors import InputError
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note
 from epiplume.model.draws import Draws
 from epiplume.model.sampling import Design
-from epiplume.model.time_axis import TimeLike
 from epiplume.options import choices
-from epiplume.options.choices import Names, Options, Times
+from epiplume.options.shared import Forecasting
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 from epiplume.stats.density import density
@@ -36,27 +36,26 @@ LEVEL = 0.001  # low, since many times and variables are tested
 _MOST_TIMES = 500
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DistributionOverTime(ModelResult):
     """`normal_until[variable]` is the time at which normality is lost, or None if it never is."""
 
     times: Array
     variables: tuple[str, ...]
     normal_until: dict[str, float | None]
-    _columns: dict[str, Array]  # each [variable, time]
-    _shown: Any  # the positions of the times whose densities are kept
-    _values: Array  # [variable, shown time, member]
+    columns: dict[str, Array]  # each [variable, time]
+    shown: Any  # the positions of the times whose densities are kept
+    values: Array  # [variable, shown time, member]
     _members: Members
-    _reader: OutcomeReader
+    _settings: Settings
 
     def to_xarray(self) -> "xr.Dataset":
         """The main table's columns, by `time` and `variable`."""
         import xarray as xr
 
-        arrays = {name: (("time", "variable"), x.T) for name, x in self._columns.items()}
+        arrays = {name: (("time", "variable"), x.T) for name, x in self.columns.items()}
         return xr.Dataset(arrays, {"time": self.times, "variable": [*self.variables]})
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         level = f"{100 * self.options.get('level', 0):.4g}%"
         lines = [self.model.title, f"Moments of {self._members}, with {level} confidence intervals"]
         for name, t in list(self.normal_until.items())[:8]:
@@ -64,17 +63,26 @@ class DistributionOverTime(ModelResult):
             lines.append(f"Normality of {name}: {said}")
         return lines
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         axes = {"time": self.times, "variable": self.variables}
         lost = {"variable": self.variables, "time": np.array([*self.normal_until.values()], float)}
         return {
-            "distribution": lambda: Table.of_grid(axes, {k: x.T for k, x in self._columns.items()}),
+            "distribution": lambda: Table.of_grid(axes, {k: x.T for k, x in self.columns.items()}),
             "density": self._density_table,
             "normality": Table(lost).copy,
         }
 
-    def _view(self) -> Table:
-        table = self._table()
+    def plots(self) -> list[str]:
+        kinds = ["density", "cdf", *["evolution"] * int(self.times[-1] > self.model.axis.start)]
+        kinds += ["normality", *["cloud"] * (len(self.variables) > 1)]
+        return [f"distribution.{kind}" for kind in kinds]
+
+    def typical_paths(self, times: Array, names: Sequence[str]) -> Array:
+        simulator = Simulator(self.model, times, names, self._settings)
+        return simulator.run(self._members.typical(10_000)).values
+
+    def view(self) -> Table:
+        table = self.table()
         hidden = (
             "variance_lower",
             "variance_upper",
@@ -84,13 +92,14 @@ class DistributionOverTime(ModelResult):
             "iqr",
             "sd",
         )
+
         note("--format csv also has the intervals, the interquartile range and the KS test")
         return Table({name: x for name, x in table.columns.items() if name not in hidden})
 
     def _density_table(self) -> Table:
         tables = []
-        for name, rows in zip(self.variables, self._values, strict=True):
-            for t, x in zip(self.times[self._shown], rows, strict=True):
+        for name, rows in zip(self.variables, self.values, strict=True):
+            for t, x in zip(self.times[self.shown], rows, strict=True):
                 grid, heights = density(x)
                 cdf = np.searchsorted(np.sort(x), grid, "right") / len(x)
                 keys = {"time": np.full(len(grid), t), "variable": [name] * len(grid)}
@@ -98,43 +107,27 @@ class DistributionOverTime(ModelResult):
         return Table.stacked(tables)
 
 
-@command
-def distribution(
-    model: ModelLike,
-    *,
-    samples: int | None = None,
-    sampler: str | None = None,
-    draws: Any = None,
-    seed: int | None = None,
-    level: float = 0.95,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    variables: Names = None,
-    allow_failures: bool = False,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
-) -> DistributionOverTime:
+_COMMAND = Command(defaults={"samples": 10_000, "sampler": "mc"})
+
+
+@_COMMAND
+def distribution(model: ModelLike, **options: Unpack[Forecasting]) -> DistributionOverTime:
     """Follow the density, moments and normality over time.
 
     Tables: distribution, density, normality. Plots: density, cdf, evolution, normality, cloud.
     """
-    model = prepare(model, set, until, every, scenario)
+    request = Request(_COMMAND, model, options)
+    model, level, seed, at = request.model, request["level"], request.seed, request["at"]
     choices.interval(level)
-    settings, seed = choose_settings(model, options, may_be_random=True), choices.choose_seed(seed)
-    sampler = sampler or ("mc" if draws is None else None)
-    members = choose_members(model, draws, samples, sampler, seed, options, 10_000, settings.random)
+    settings, members = request.settings, request.members()
     size = round(members.all().effective_size) if members.weighted else members.size
     if not 8 <= size <= 10**7:
         raise InputError("a distribution takes from 8 to 10,000,000 independent members")
-    names, times = (
-        choices.choose_variables(model, variables),
-        choices.few_times(model, at, _MOST_TIMES),
-    )
+    names = choices.choose_variables(model, request["variables"])
+    times = choices.few_times(model, at, _MOST_TIMES)
     reader, given = OutcomeReader(model, names, times, settings), members.typical(size)
     values, solved, failures = reader.read_all(given)
-    failures.report(reader.simulator, members.typical(256), allow_failures)
+    failures.report(reader.simulator, members.typical(256), request["allow_failures"])
     values = values if solved.all() else values[:, solved]
     columns = _moments(values, level) | _tests(_independent(reader, members, values, seed))
     columns = {name: x.reshape(len(names), len(times)) for name, x in columns.items()}
@@ -150,11 +143,11 @@ def distribution(
         times=times,
         variables=tuple(names),
         normal_until={x: _lost(times, p) for x, p in zip(names, columns["shapiro_p"], strict=True)},
-        _columns=columns,
-        _shown=shown,
-        _values=values.reshape(len(names), len(times), -1)[:, shown],
+        columns=columns,
+        shown=shown,
+        values=values.reshape(len(names), len(times), -1)[:, shown],
         _members=members,
-        _reader=reader,
+        _settings=settings,
     )
 
 

@@ -1,78 +1,113 @@
 """The best fit of a model to data, with its errors and the checks of its residuals."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Iterable
+from typing import Annotated, Unpack
 
 import numpy as np
 from scipy import special
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.inference.multistart import STARTS, Multistart, best_fit
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import ODE_SOLVERS
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.predictive import expected
+from epiplume.errors import listing
+from epiplume.inference.multistart import Multistart, best_fit
 from epiplume.inference.problem import Problem
 from epiplume.inference.profile_likelihood import Profile, profiles
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
-from epiplume.inference.residual_model import COUNTS, ResidualModel
-from epiplume.inference.setup import set_up
+from epiplume.inference.residual_model import ResidualModel
 from epiplume.inference.standard_errors import StandardErrors, critical_value, standard_errors
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, plural, warn
-from epiplume.model.time_axis import TimeLike
-from epiplume.options import choices
-from epiplume.options.choices import Names, Options
+from epiplume.model.draws import Draws
+from epiplume.option import Option
+from epiplume.options.shared import Fitting
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
+from epiplume.results.wording import figure
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(ModelResult):
     estimates: dict[str, float]
     rmse: float
     log_likelihood: float
     aic: float
     checks: ResidualChecks
-    _errors: StandardErrors
+    errors: StandardErrors
     _intervals: Array
-    _profiles: list[Profile]
-    _residual_model: ResidualModel
+    profiles: list[Profile]
+    residual_model: ResidualModel
 
-    def _heading(self) -> list[str]:
-        problem = self._residual_model.problem
+    def heading(self) -> list[str]:
+        problem = self.residual_model.problem
         how = "Maximum likelihood" if problem.likelihoods else "Least squares"
-        kind = "profile" if self._profiles else "Wald"
+        kind = "profile" if self.profiles else "Wald"
         return [
             self.model.title,
             f"{how} on {plural(len(problem.y), 'value')}, "
             f"{100 * self.options.get('level', 0):.4g}% {kind} intervals",
             f"RMSE {self.rmse:.6g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
-            *self.checks._heading(),
+            *self.checks.heading(),
         ]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         tables = {
             "fit": self._main_table,
             "residuals": self._residual_table,
-            "checks": self.checks._table,
+            "checks": self.checks.table,
             "correlation": self._correlation_table,
         }
-        return {**tables, "profile": self._profile_table} if self._profiles else tables
+        return {**tables, "profile": self._profile_table} if self.profiles else tables
 
-    def _view(self) -> Table:
-        return Table(dict(list(self._table().columns.items())[:6]))
+    def plots(self) -> list[str]:
+        return [
+            *["fit.profile"] * bool(self.profiles),
+            "fit.curves",
+            *["fit.residuals"] * bool(self.checks.series),
+        ]
+
+    def sentences(self) -> Iterable[str]:
+        yield (
+            f"The model is fitted to {plural(len(self.residual_model.fitted), 'observation')}, "
+            f"with a typical error of {figure(self.rmse)}. Residuals: {self.checks.verdict}."
+        )
+
+    def methods(self) -> Iterable[str]:
+        how = "maximum likelihood" if self.residual_model.problem.likelihoods else "least squares"
+        yield (
+            f"The inputs {listing(self.estimates)} were estimated by {how}, with the "
+            f"Levenberg–Marquardt method from {self.options['starts']} starts. The residuals "
+            "were tested for autocorrelation (Ljung–Box) and, unless they are of counts, for "
+            "normality (Shapiro–Wilk)."
+        )
+
+    def curves(self) -> tuple[Array, Array]:
+        """Times close together, and the fitted curve of each observed quantity there."""
+        model, problem = self.model, self.residual_model.problem
+        first = problem.times.min() if problem.simulator.lagging else model.axis.start
+        times = np.linspace(first, problem.times.max(), 400)
+        simulator = Simulator(
+            model, times, [expected(model, x.name) for x in problem.terms], problem.settings
+        )
+        return times, simulator.run(Draws(self.estimates)).values[..., 0]
+
+    def view(self) -> Table:
+        return Table(dict(list(self.table().columns.items())[:6]))
 
     def _main_table(self) -> Table:
         columns = {
             "estimate": list(self.estimates.values()),
-            "se": self._errors.se,
+            "se": self.errors.se,
             "lower": self._intervals[0],
             "upper": self._intervals[1],
-            "flag": np.array(self._errors.flags, dtype=object),
+            "flag": np.array(self.errors.flags, dtype=object),
             **{name: getattr(self, name) for name in ("rmse", "log_likelihood", "aic")},
         }
         return Table.of_grid({"parameter": self.estimates}, columns)
 
     def _residual_table(self) -> Table:
-        residual_model, problem = self._residual_model, self._residual_model.problem
+        residual_model, problem = self.residual_model, self.residual_model.problem
         columns = {
             "time": problem.times,
             "variable": [term.name for term in problem.terms for _ in term.rows],
@@ -85,44 +120,38 @@ class Fit(ModelResult):
 
     @np.errstate(all="ignore")
     def _correlation_table(self) -> Table:
-        se = np.where(self._errors.unknown, np.nan, self._errors.se)
-        matrix = self._errors.covariance / np.outer(se, se)
+        se = np.where(self.errors.unknown, np.nan, self.errors.se)
+        matrix = self.errors.covariance / np.outer(se, se)
         columns = dict(zip(self.estimates, matrix, strict=True))
         return Table({"parameter": self.estimates}).beside(columns)
 
     def _profile_table(self) -> Table:
         rows = [
             (name, *point)
-            for name, profile in zip(self.estimates, self._profiles, strict=True)
+            for name, profile in zip(self.estimates, self.profiles, strict=True)
             for point in zip(profile.values, profile.deviance, strict=True)
         ]
         return Table.of_rows(("parameter", "value", "deviance"), rows)
 
 
-@command
+_COMMAND = Command(solvers=ODE_SOLVERS, cluster=False, defaults={"rtol": 1e-10})
+
+
+@_COMMAND
 def fit(
     model: ModelLike,
     *,
-    data: Any = None,
-    free: Names = None,
-    until: TimeLike | None = None,
-    level: float = 0.95,
-    profile: bool = False,
-    optimizer: str = "levenberg-marquardt",
-    starts: int = STARTS,
-    seed: int | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
+    profile: Annotated[bool, Option("", "Give profile-likelihood intervals.")] = False,
+    **options: Unpack[Fitting],
 ) -> Fit:
     """Estimate the inputs from data, and check the residuals.
 
     Tables: fit, residuals, checks, correlation, profile. Plots: curves, residuals, profile.
     """
-    choices.interval(level)
-    problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-10)
-    seed = choices.choose_seed(seed)
-    search = Multistart.of(problem, optimizer)
-    point = best_fit(search, starts, seed)
+    request = Request(_COMMAND, model, options)
+    problem, level, seed = request.problem(), request["level"], request.seed
+    search = Multistart.of(problem, request["optimizer"])
+    point = best_fit(search, request["starts"], seed)
     errors, residual_model = standard_errors(search, point), ResidualModel(problem, point)
     reach = critical_value(search, level) * errors.se
     intervals = np.clip([point - reach, point + reach], search.space.low, search.space.high)
@@ -138,19 +167,17 @@ def fit(
         log_likelihood=log_likelihood,
         aic=2 * (len(point) + bool(problem.squares) - log_likelihood),
         checks=_check(problem, residual_model),
-        _errors=errors,
+        errors=errors,
         _intervals=intervals,
-        _profiles=found,
-        _residual_model=residual_model,
+        profiles=found,
+        residual_model=residual_model,
     )
 
 
 def _check(problem: Problem, residual_model: ResidualModel) -> ResidualChecks:
     names = [term.name for term in problem.terms]
     columns = dict(zip(names, residual_model.table().T, strict=True))
-    checks = check_residuals(
-        columns, counts=[x.name for x in problem.likelihoods if x.family in COUNTS]
-    )
+    checks = check_residuals(columns, counts=[x.name for x in problem.likelihoods if x.counts])
     if abs(problem.y - residual_model.fitted).max() < 1e-5 * abs(problem.y).max():
         return checks  # the data are the model's own, and what is left is rounding
     if checks.correlated:

@@ -1,31 +1,32 @@
 """An ensemble over the uncertain inputs, with its intervals."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.engine.settings import choose_settings
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import SOLVERS, Numerics
 from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.bands import Bands, ExactForecast, exact_forecast
 from epiplume.ensemble.diagnosis import warn_of_gaps
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.ensemble.members import Members
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive, data_for
+from epiplume.ensemble.quantiles import MEMORY_LIMIT
 from epiplume.ensemble.solver_error import CHECKED, ErrorBudget, check_solver_error
-from epiplume.ensemble.summary import MEMORY_LIMIT, Summary, summarise
+from epiplume.ensemble.summary import Summary, summarise
 from epiplume.errors import InputError
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
-from epiplume.messages import note, percent, warn
+from epiplume.messages import note, percent, plural, warn
 from epiplume.model.draws import Draws
-from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Options, Times
 from epiplume.options.presets import apply_preset
+from epiplume.options.shared import Amounts, Data, Forecasting, Quantiles
 from epiplume.results.result import Tables
 from epiplume.results.table import Table
 from epiplume.stats.scoring import HUB_QUANTILES
@@ -39,23 +40,35 @@ MAX_SAVED_DRAWS = 10**7  # values
 PRECISION_LIMIT = 2**23  # members, unless --samples says otherwise
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+_SAMPLERS = {
+    "lhs": "Latin hypercube sampling",
+    "mc": "simple random sampling",
+    "sobol": "scrambled Sobol points",
+    "halton": "scrambled Halton points",
+}
+_SOLVERS = {
+    "auto": "Tsitouras' 5(4) Runge–Kutta pair, or the Rosenbrock method RODAS where stiff,",
+    "gillespie": "Gillespie's exact simulation",
+    "tau-leap": "tau-leaping",
+}
+
+
 class Forecast(Bands):
     """The bands of an ensemble, whose members can be had on request."""
 
     samples: int
     failed: int
     _budget: ErrorBudget
-    _simulator: Simulator
-    _members: Members
-    _predictive: Predictive
-    _data: "Series | None"
-    _paths: int
+    simulator: Simulator
+    members: Members
+    predictive: Predictive
+    data: "Series | None"
+    path_count: int
 
     @property
     def draws(self) -> Draws:
         """The inputs of every member."""
-        return self._members.all().keyed(None)
+        return self.members.all().keyed(None)
 
     def paths(self, count: int | None = None) -> "xr.DataArray":
         """The first `count` members, or all, by `time`, `variable` and `member`.
@@ -64,42 +77,55 @@ class Forecast(Bands):
         """
         import xarray as xr
 
-        names, values = self._solve(self._members.first(count or self.samples), self.times)
+        names, values = self.solve_members(self.members.first(count or self.samples), self.times)
         axes = [("time", self.times), ("variable", names), ("member", np.arange(values.shape[2]))]
         return xr.DataArray(values.transpose(1, 0, 2), axes)
 
-    def _solve(self, draws: Draws, times: Array) -> tuple[list[str], Array]:
-        names, full = self._predictive.curves, self._simulator
+    def solve_members(self, draws: Draws, times: Array) -> tuple[list[str], Array]:
+        names, full = self.predictive.curves, self.simulator
         if 8 * len(names) * len(times) * len(draws) > MEMORY_LIMIT:
             raise InputError("so many paths do not fit in memory. Ask for fewer, or fewer times.")
         simulator = Simulator(self.model, times, full.keep[: len(names)], full.settings, full.end)
         return names, simulator.run(draws).values
 
-    def _again(self, times: Array, levels: Sequence[float]) -> Summary:
+    def summarise(self, times: Array, levels: Sequence[float]) -> Summary:
         """The same members, summarised at other times or levels."""
-        simulator = Simulator(self.model, times, self._simulator.keep, self._simulator.settings)
-        return summarise(simulator, self._members, levels, self._predictive.transform)
+        simulator = Simulator(self.model, times, self.simulator.keep, self.simulator.settings)
+        return summarise(simulator, self.members, levels, self.predictive.transform)
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         band = self.quantiles[-1] - self.quantiles[0]
         what = f"{100 * band:.4g}% interval" if band else "Forecast"
-        return [self.model.title, f"{what} from {self._members}; {self._simulator.settings}"]
+        return [self.model.title, f"{what} from {self.members}; {self.simulator.settings}"]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         return {"forecast": self._main_table, "budget": self._budget.table}
 
-    def _on_request(self) -> Tables:
+    def plots(self) -> list[str]:
+        return ["forecast.fan", "forecast.paths", "forecast.box"]
+
+    def methods(self) -> Iterable[str]:
+        settings, design = self.simulator.settings, self.members.design
+        source = f"drawn by {_SAMPLERS[design.sampler]}" if design else "from the draws"
+        accuracy = f" at a relative tolerance of {settings.rtol:g}" * (not settings.random)
+        yield (
+            f"The forecast is of {plural(self.samples, 'member')} {source}, solved with "
+            f"{_SOLVERS.get(settings.solver, settings.solver)}"
+            f"{f' with a step of {settings.step:g}' if settings.step else accuracy}."
+        )
+
+    def large_tables(self) -> Tables:
         return {"paths": self._paths_table, "final": self._final_table, "hub": self._hub_table}
 
-    def _draws(self) -> Draws | None:
-        if self.samples * (len(self._members.first(1).columns) + 1) <= MAX_SAVED_DRAWS:
+    def saved_draws(self) -> Draws | None:
+        if self.samples * (len(self.members.first(1).columns) + 1) <= MAX_SAVED_DRAWS:
             return self.draws
         note("there are too many draws to save; the seed in run.json makes them again")
         return None
 
     def _paths_table(self) -> Table:
-        draws = self._members.first(self._paths)
-        names, values = self._solve(draws, self.times)
+        draws = self.members.first(self.path_count)
+        names, values = self.solve_members(draws, self.times)
         axes = {"member": np.arange(len(draws)), "time": self.times}
         table = Table.of_grid(axes, dict(zip(names, values.mT, strict=True)))
         if draws.weights is None:
@@ -111,20 +137,20 @@ class Forecast(Bands):
 
         axis, origin = self.model.axis, fitted_until(self.options.get("draws"))
         if origin is None:
-            seen = self._data is not None and self._data.times[-1] < self.times[-1]
-            origin = float(self._data.times[-1]) if seen and self._data else axis.start
+            seen = self.data is not None and self.data.times[-1] < self.times[-1]
+            origin = float(self.data.times[-1]) if seen and self.data else axis.start
         times = self.times[self.times > origin]
         if not len(times):
             raise InputError(
                 f"the forecast ends with the data, at {axis.show(origin)}: give --until"
             )
-        names = [x for x in self._predictive.curves if x in self.model.observations]
-        names = names or self._predictive.curves
+        names = [x for x in self.predictive.curves if x in self.model.observations]
+        names = names or self.predictive.curves
         rows = [
             self.variables.index(x + PREDICTIVE if x + PREDICTIVE in self.variables else x)
             for x in names
         ]
-        values = self._again(times, HUB_QUANTILES).quantiles[:, rows].transpose(1, 2, 0)
+        values = self.summarise(times, HUB_QUANTILES).quantiles[:, rows].transpose(1, 2, 0)
         grid = Table.of_grid({"target": names, "t": times, "p": HUB_QUANTILES}, {"value": values})
         columns = {
             "reference_date": [axis.show(origin)] * len(grid),
@@ -139,7 +165,7 @@ class Forecast(Bands):
 
     def _final_table(self) -> Table:
         draws = self.draws
-        names, values = self._solve(self._members.all(), self.times[-1:])
+        names, values = self.solve_members(self.members.all(), self.times[-1:])
         table = Table({"member": np.arange(len(draws))}).beside(
             dict(zip(names, values[:, 0], strict=True))
         )
@@ -149,61 +175,45 @@ class Forecast(Bands):
         )
 
 
-@command
+_COMMAND = Command(solvers=(*SOLVERS, "master"), defaults={"level": 0.9})
+
+
+@_COMMAND
 def forecast(
     model: ModelLike,
     *,
-    samples: int | None = None,
-    sampler: str | None = None,
-    method: str | None = None,
-    draws: Any = None,
-    seed: int | None = None,
-    level: float = 0.9,
-    quantiles: Numbers = None,
-    precision: float | None = None,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    variables: Names = None,
-    paths: int = 100,
-    allow_failures: bool = False,
-    data: Any = None,
-    amounts: bool = False,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
+    method: Annotated[
+        str | None, Option("NAME", "Sampler and solver: mmcfd, mlhfd, mmcrk.")
+    ] = None,
+    quantiles: Quantiles = None,
+    precision: Annotated[float | None, Option("E", "Add members until errors are below E.")] = None,
+    paths: Annotated[int, Option("N", "Members in --table paths and --kind paths.")] = 100,
+    data: Data = None,
+    amounts: Amounts = False,
+    **options: Unpack[Forecasting],
 ) -> Forecast | ExactForecast:
     """Forecast with intervals, from many draws of the inputs.
 
     Tables: forecast, budget, paths, final, hub. Plots: fan, paths, box.
     """
-    model = prepare(model, set, until, every, scenario, amounts)
-    sampler, options = apply_preset(method, sampler, options)
-    levels, times = choices.choose_quantiles(level, quantiles), model.axis.times(at)
-    if options.get("solver") == "master":
-        if draws is not None or samples or precision:
-            raise InputError(
-                "--solver master has no members, so --draws and --samples do not apply"
-            )
-        return exact_forecast(model, choices.choose_variables(model, variables), times, levels)
-    settings = choose_settings(model, options, may_be_random=True)
-    seed = choices.choose_seed(seed)
-    if draws is not None and method:
-        sampler = None
-    most = 4096 if precision is None else PRECISION_LIMIT
-    reading = options if data is None and model.data is None else Options()  # else for the data
-    members = choose_members(model, draws, samples, sampler, seed, reading, most, settings.random)
-    if not model.uncertain and draws is None and not settings.random:
+    preset = apply_preset(method, options)
+    request = Request(_COMMAND, model, options, quantiles=quantiles, amounts=amounts, **preset)
+    model, levels, times = request.model, request.levels, request.times
+    if request["solver"] == "master":
+        return _exact(request, precision)
+    most = {} if precision is None else {"samples": PRECISION_LIMIT}
+    members = request.members(reading=data is None and model.data is None, **most)
+    if not model.uncertain and members.design and not request.settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
-    predictive = Predictive(model, variables, members.first(1), seed)
+    predictive = Predictive(model, request["variables"], members.first(1), request.seed)
     series = data_for(model, data, predictive.curves, options)
-    simulator = Simulator(model, times, predictive.keep, settings)
+    simulator = Simulator(model, times, predictive.keep, request.settings)
     if precision is None:
         summary = summarise(simulator, members, levels, predictive.transform)
     else:
         members, summary = _to_precision(simulator, members, levels, predictive, precision)
     typical = members.typical(256 if summary.failures.failed else CHECKED)
-    summary.failures.report(simulator, typical, allow_failures)
+    summary.failures.report(simulator, typical, request["allow_failures"])
     warn_of_gaps(model, predictive.names, times, summary.mean)
     curves = slice(len(predictive.curves))
     width = summary.quantiles[-1] - summary.quantiles[0]
@@ -213,22 +223,31 @@ def forecast(
     checked = members.typical(CHECKED)
     return Forecast(
         model=model,
-        seed=seed,
+        seed=request.seed,
         times=times,
         variables=tuple(predictive.names),
         quantiles=levels,
         samples=members.size,
         failed=summary.failures.failed.total(),
-        _summary=summary,
+        summary=summary,
         _budget=check_solver_error(
             simulator, predictive.curves, checked, summary.se[curves], width[curves]
         ),
-        _simulator=simulator,
-        _members=members,
-        _predictive=predictive,
-        _data=series,
-        _paths=choices.whole(paths, "--paths"),
+        simulator=simulator,
+        members=members,
+        predictive=predictive,
+        data=series,
+        path_count=choices.whole(paths, "--paths"),
     )
+
+
+def _exact(request: Request, precision: float | None) -> ExactForecast:
+    if precision or request.given.keys() & {"draws", "samples"}:
+        raise InputError("--solver master has no members, so --draws and --samples do not apply")
+    if unused := [x for x in Numerics.__annotations__ if x in request.given and x != "solver"]:
+        warn(f"--solver master is exact, and ignores --{', --'.join(unused).replace('_', '-')}")
+    names = choices.choose_variables(request.model, request["variables"])
+    return exact_forecast(request.model, names, request.times, request.levels)
 
 
 def _to_precision(

@@ -1,31 +1,34 @@
 """Fuzzy inputs: for each level of membership, the range of the solution over time."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Unpack
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.analysis.fuzzy.arithmetic import interval_cuts
 from epiplume.analysis.fuzzy.search import BoxSearch, Extremes
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.engine.settings import Numerics, choose_settings
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import ODE_SOLVERS, Numerics, Settings, choose_settings
+from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import check_states
 from epiplume.errors import InputError, listing, unknown
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import Messages, collecting, note, warn
 from epiplume.model.draws import Draws
 from epiplume.model.fuzzy import LEAST_ALPHA, cut
 from epiplume.model.model import Model
-from epiplume.model.sampling import stream
-from epiplume.model.time_axis import TimeLike
+from epiplume.model.sampling import Stream, stream
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Times
+from epiplume.options.choices import Numbers
+from epiplume.options.shared import Seed, Solving
 from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
+from epiplume.results.wording import figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,39 +38,65 @@ MAX_INPUTS = 40
 MAX_ROWS = 50_000
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Cuts(ModelResult):
     alphas: tuple[float, ...]
-    _labels: Table  # the time and the variable of each row
-    _columns: dict[str, Array]  # each [alpha, row]
+    labels: Table  # the time and the variable of each row
+    columns: dict[str, Array]  # each [alpha, row]
     _boxes: Array
-    _reader: OutcomeReader
+    times: Array
+    _settings: Settings
 
-    def _heading(self) -> list[str]:
-        how = "interval arithmetic" if "overestimation" in self._columns else "search"
+    def heading(self) -> list[str]:
+        how = "interval arithmetic" if "overestimation" in self.columns else "search"
         return [self.model.title, f"Alpha-cuts by {how}, from fuzzy {listing(self.model.fuzzy)}"]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         return {
             "fuzzy": self._main_table,
-            "defuzzified": lambda: self._labels.beside({"value": self._centroids()}),
+            "defuzzified": lambda: self.labels.beside({"value": self.centroids()}),
         }
 
-    def _view(self) -> Table:
-        table = self._table()
+    def plots(self) -> list[str]:
+        bands = ["fuzzy.bands"] * (bool(self.timed) and len(self.times) > 1)
+        return [*bands, "fuzzy.membership", *["fuzzy.phase"] * (len(self.timed) > 1)]
+
+    def sentences(self) -> Iterable[str]:
+        name = self.labels["variable"][0]
+        row = np.flatnonzero(self.labels["variable"] == name)[-1]
+        ends = " and ".join(figure(self.columns[key][0, row]) for key in ("lower", "upper"))
+        yield f"Over all that the fuzzy inputs allow, {name} ends between {ends}."
+
+    def methods(self) -> Iterable[str]:
+        yield "Each alpha-cut was found by searching the box of the fuzzy inputs."
+
+    @property
+    def timed(self) -> list[str]:
+        """The variables that are no outcomes."""
+        return list(dict.fromkeys(self.labels["variable"][np.isfinite(self.labels["time"])]))
+
+    def clouds(self, times: Array, names: Sequence[str]) -> Iterator[Array]:
+        """For each cut, runs from all over its box."""
+        simulator, fuzzy = Simulator(self.model, times, names, self._settings), self.model.fuzzy
+        unit = np.clip(np.random.default_rng(0).uniform(-0.1, 1.1, (len(fuzzy), 3000)), 0, 1)
+        for low, high in self._boxes:
+            points = low[:, None] + unit * (high - low)[:, None]
+            yield simulator.run(Draws(dict(zip(fuzzy, points, strict=True)))).values
+
+    def view(self) -> Table:
+        table = self.table()
         shown = np.take(self.alphas, [0, len(self.alphas) // 2, -1])
         return table.take(np.isin(table["alpha"], shown)) if "alphas" not in self.options else table
 
     def _main_table(self) -> Table:
-        columns = {name: x.T for name, x in self._columns.items()}
-        columns["defuzzified"] = self._centroids()[:, None]
-        grid = Table.of_grid({"row": range(len(self._labels)), "alpha": self.alphas}, columns)
-        return self._labels.take(grid.columns.pop("row")).beside(grid.columns)
+        columns = {name: x.T for name, x in self.columns.items()}
+        columns["defuzzified"] = self.centroids()[:, None]
+        grid = Table.of_grid({"row": range(len(self.labels)), "alpha": self.alphas}, columns)
+        return self.labels.take(grid.columns.pop("row")).beside(grid.columns)
 
     @np.errstate(all="ignore")
-    def _centroids(self) -> Array:
+    def centroids(self) -> Array:
         """Of the area under the membership function, taken as straight between the cuts."""
-        lower, upper = self._columns["lower"], self._columns["upper"]
+        lower, upper = self.columns["lower"], self.columns["upper"]
         width, middle, steps = upper - lower, (upper + lower) / 2, np.diff(self.alphas)
         moments = width[:-1] * (2 * middle[:-1] + middle[1:]) + width[1:] * (
             middle[:-1] + 2 * middle[1:]
@@ -82,32 +111,30 @@ class Cuts(ModelResult):
         return found
 
 
-@command
+_COMMAND = Command(solvers=ODE_SOLVERS, defaults={"rtol": 1e-8})
+
+
+@_COMMAND
 def fuzzy(
     model: ModelLike,
     *,
-    alphas: Numbers = None,
-    method: str = "search",
-    samples: int | None = None,
-    variables: Names = None,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    seed: int = 0,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Numerics],
+    alphas: Annotated[Numbers, Option("A,A", "The levels of membership to cut at.")] = None,
+    method: Annotated[str, Option("NAME", "search, or interval arithmetic: interval.")] = "search",
+    samples: Annotated[int | None, Option("N", "Points in each box to start from.")] = None,
+    seed: Seed = 0,
+    **options: Unpack[Solving],
 ) -> Cuts:
     """Solve with fuzzy inputs, for the range at each level.
 
     Tables: fuzzy, defuzzified. Plots: bands, membership, phase.
     """
-    model = prepare(model, set, until, every, scenario)
+    request = Request(_COMMAND, model, options)
+    model, times, variables = request.model, request.times, request["variables"]
     levels = _check(model, alphas, method)
     fixed = method == "interval"
     names = choices.choose_variables(model, variables, () if fixed else list(model.outcomes))
-    own: Numerics = {"threads": options.get("threads")} if fixed else options
-    times, settings = model.axis.times(at), choose_settings(model, own, rtol=1e-8)
+    own: Numerics = {"threads": options.get("threads")}
+    settings = choose_settings(model, own, request["rtol"]) if fixed else request.settings
     reader = OutcomeReader(model, names, times, settings)
     if len(reader.labels) > MAX_ROWS:
         raise InputError(
@@ -128,7 +155,8 @@ def fuzzy(
     columns = _search(reader, boxes, size, choices.choose_seed(seed))
     check_states(model, settings, Draws(dict(zip(model.fuzzy, boxes[0].T, strict=True))))
     if fixed:
-        stepping = choose_settings(model, {**options, "solver": options.get("solver") or "rk4"})
+        rk4: Any = {"solver": "rk4", **request.given}
+        stepping = choose_settings(model, rk4)
         if stepping.solver != "rk4":
             raise InputError("--method interval is RK4, so it takes --step but no other --solver")
         ends = interval_cuts(model, names, times, boxes, stepping)
@@ -137,10 +165,11 @@ def fuzzy(
         model=model,
         seed=seed,
         alphas=levels,
-        _labels=Table.of_rows(("time", "variable"), reader.labels),
-        _columns=columns,
+        labels=Table.of_rows(("time", "variable"), reader.labels),
+        columns=columns,
         _boxes=boxes,
-        _reader=reader,
+        times=times,
+        _settings=settings,
     )
 
 
@@ -170,7 +199,9 @@ def _search(reader: OutcomeReader, boxes: Array, samples: int, seed: int) -> dic
     def work(index: int) -> tuple[Extremes, Messages]:
         low, high = (dict(zip(names, ends.tolist(), strict=True)) for ends in boxes[index])
         with collecting() as messages:
-            return BoxSearch(reader, low, high).run(samples, stream(seed, 9, index)), messages
+            return BoxSearch(reader, low, high).run(
+                samples, stream(seed, Stream.FUZZY, index)
+            ), messages
 
     found: list[Extremes] = []
     for extremes, messages in map_on_workers(work, range(len(boxes)), reader.simulator.settings):

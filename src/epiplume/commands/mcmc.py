@@ -1,23 +1,24 @@
 """The posterior by Markov chain Monte Carlo, for models with an observation distribution."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import ODE_SOLVERS
 from epiplume.inference.estimates import Estimates
-from epiplume.inference.mcmc.de import Posterior, sample
+from epiplume.inference.mcmc.de import Chains, Posterior
 from epiplume.inference.mcmc.diagnostics import converged, nothing_missed
-from epiplume.inference.setup import set_up
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.model.draws import Draws
-from epiplume.model.sampling import stream
-from epiplume.model.time_axis import TimeLike
+from epiplume.model.features import USUAL, Feature, require_support
+from epiplume.model.sampling import Stream, stream
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Options
+from epiplume.options.shared import Calibration, MaxRuns, Quantiles
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,72 +26,73 @@ if TYPE_CHECKING:
 MAX_SAMPLES = 10**6
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Mcmc(Estimates):
     """`log_evidence` is the log of the marginal likelihood; a difference is a log Bayes factor."""
 
     converged: bool
     log_evidence: float
     log_evidence_se: float
-    _chains: int
+    chains: int
     _diagnostics: dict[str, Array]
 
     def to_xarray(self) -> "xr.Dataset":
         """By `chain` and `draw`, as ArviZ takes a posterior."""
         import xarray as xr
 
-        columns = {k: x.reshape(self._chains, -1) for k, x in self.draws.columns.items()}
-        labels = {"chain": range(self._chains), "draw": range(len(self.draws) // self._chains)}
+        columns = {k: x.reshape(self.chains, -1) for k, x in self.draws.columns.items()}
+        labels = {"chain": range(self.chains), "draw": range(len(self.draws) // self.chains)}
         return xr.Dataset({name: (("chain", "draw"), x) for name, x in columns.items()}, labels)
 
-    def _draws(self) -> Draws:
-        chain, draw = np.divmod(np.arange(len(self.draws)), len(self.draws) // self._chains)
+    def saved_draws(self) -> Draws:
+        chain, draw = np.divmod(np.arange(len(self.draws)), len(self.draws) // self.chains)
         return Draws({"chain": chain, "draw": draw, **self.draws.columns})
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         evidence = f"log evidence {self.log_evidence:.3f} ± {self.log_evidence_se:.1g}"
         return [
             self.model.title,
-            f"{len(self.draws):,} draws from {self._chains} chains; {evidence}",
+            f"{len(self.draws):,} draws from {self.chains} chains; {evidence}",
         ]
+
+    def methods(self) -> Iterable[str]:
+        yield f"Their uncertainty is from differential-evolution MCMC ({self.heading()[-1]})."
+
+    def plots(self) -> list[str]:
+        return [*super().plots(), "mcmc.traces"]
 
     def _more_columns(self) -> dict[str, Any]:
         return dict(self._diagnostics)
 
 
-@command
+_COMMAND = Command(
+    ODE_SOLVERS, USUAL - {Feature.LEAST_SQUARES}, cluster=False, defaults={"rtol": 1e-7}
+)
+
+
+@_COMMAND
 def mcmc(
     model: ModelLike,
     *,
-    data: Any = None,
-    free: Names = None,
-    until: TimeLike | None = None,
-    samples: int = 8192,
-    chains: int = 64,
-    max_runs: int = 2_000_000,
-    level: float = 0.95,
-    quantiles: Numbers = None,
-    seed: int | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
+    samples: Annotated[int, Option("N", "Draws to keep, over all chains.")] = 8192,
+    chains: Annotated[int, Option("N", "How many chains run side by side.")] = 64,
+    max_runs: MaxRuns = 2_000_000,
+    quantiles: Quantiles = None,
+    **options: Unpack[Calibration],
 ) -> Mcmc:
     """Sample the posterior by MCMC.
 
     Plots: marginals, pairs, predictive, traces.
     """
-    levels = choices.choose_quantiles(level, quantiles)
+    request = Request(_COMMAND, model, options, quantiles=quantiles)
     chains = choices.whole(chains, "--chains", 2, 4096)
     length = max(8, -(-choices.whole(samples, "--samples", most=MAX_SAMPLES) // chains))
     max_runs = choices.whole(max_runs, "--max-runs", most=1e15)
-    problem = set_up(prepare(model, set), data, free, until, options, rtol=1e-7)
-    for term in problem.squares:
-        raise problem.model.observations[term.name].line.error(
-            "`mcmc` needs to know how the observations scatter",
-            f"Write `observe {term.name} ~ normal(..., sd)` with a prior for sd, or use `abc`.",
-        )
-    seed = choices.choose_seed(seed)
-    posterior = Posterior(problem, stream(seed, 5))
-    z, diagnostics, log_weights = sample(posterior, chains, length, max_runs)
+    levels, problem, seed = request.levels, request.problem(), request.seed
+    require_support(problem.model, "`mcmc`", _COMMAND.supports)  # the data may have added lines
+    posterior = Posterior(problem, stream(seed, Stream.MCMC))
+    sampler = Chains(posterior, chains)
+    z, diagnostics = sampler.sample(length, max_runs)
+    log_weights = np.concatenate(sampler.log_weights)
     draws = posterior.draws(z.reshape(len(z), -1))
     weights = np.exp(log_weights - log_weights.max())
     share, share_error = problem.allowed_share
@@ -98,12 +100,12 @@ def mcmc(
     return Mcmc(
         model=problem.model,
         seed=seed,
-        draws=draws if free else problem.with_unused_inputs(draws, seed),
+        draws=draws if request["free"] else problem.with_unused_inputs(draws, seed),
         converged=converged(problem, diagnostics) & nothing_missed(problem, z, draws, seed),
         log_evidence=float(log_weights.max() + np.log(weights.mean() / share)),
         log_evidence_se=error,
-        _chains=chains,
+        chains=chains,
         _diagnostics=diagnostics,
-        _problem=problem,
-        _levels=levels,
+        problem=problem,
+        levels=levels,
     )

@@ -1,62 +1,97 @@
 """Outcomes of each run, by scenario, with what each scenario changes in the same draw."""
 
 import re
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.engine.settings import Settings, choose_settings
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.commands.base import Command, Request
+from epiplume.engine.settings import Settings
+from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
+from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError
-from epiplume.expr.graph import COMPARISONS
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.expr.graph import TRUTH_VALUED
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import BASELINE, Model
 from epiplume.model.scenarios import WHICH, under
-from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Options, quantile_name
+from epiplume.options.choices import Names, quantile_name
+from epiplume.options.shared import Quantiles, Running, Span
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
-from epiplume.stats.quantiles import quantiles_of
+from epiplume.results.wording import called, with_interval
+from epiplume.stats.quantiles import describe
 
 MAX_SAMPLES = 10**7
 DIFFERENCE, AVERTED = " (difference)", " (share averted)"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Outcomes(ModelResult):
     """`values[scenario, outcome]` has one number for each member that did not fail."""
 
     values: dict[tuple[str, str], Array]
     scenarios: tuple[str, ...]
     draws: Draws
-    _summary: Table
+    summary: Table
     _members: Members
     _settings: Settings
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         paired = "; a difference is scenario minus baseline" * (len(self.scenarios) > 1)
         return [self.model.title, f"Outcomes of {self._members}{paired}"]
 
-    def _tables(self) -> Tables:
-        return {"outcomes": self._summary.copy}
+    def usual_tables(self) -> Tables:
+        return {"outcomes": self.summary.copy}
 
-    def _view(self) -> Table:
-        shown = {key: x for key, x in self._summary.columns.items() if key != "never" or x.any()}
+    def plots(self) -> list[str]:
+        return ["outcomes.intervals", *["outcomes.curves"] * bool(self.model.states)]
+
+    def sentences(self) -> Iterable[str]:
+        model, said = self.model, set[str]()
+        for scenario, name, mean, _, low, middle, high, *_ in self.summary.rows():
+            if scenario == BASELINE and len(said) < 4:
+                said.add(name)
+                if is_probability(model, name):
+                    yield f"The chance of {called(model, name)} is {percent(mean)}."
+                elif middle == middle:
+                    yield f"{called(model, name)} is {with_interval(low, middle, high)}."
+            elif name.endswith(AVERTED) and f"under {scenario}" not in said and middle == middle:
+                said.add(f"under {scenario}")
+                shares = [100 * x * np.sign(middle) for x in (low, middle, high)]
+                way = "lowers" if middle >= 0 else "raises"
+                ends = " to ".join(f"{x:.2g}%" for x in sorted(shares[::2]))
+                change = f"{name.removesuffix(AVERTED)} by {shares[1]:.2g}% ({ends})"
+                yield f"The scenario {scenario} {way} {change}."
+
+    def methods(self) -> Iterable[str]:
+        yield "Outcomes were read from each run, and scenarios share their draws with the baseline."
+
+    def bands(self, scenario: str, times: Array, names: Sequence[str]) -> Array:
+        """[level, variable, time]: the median and a 90% interval."""
+        model = self.model if scenario == BASELINE else under(self.model, [scenario])
+        simulator, members = (
+            Simulator(model, times, names, self._settings),
+            self._members.typical(2000),
+        )
+        return summarise(simulator, Members(members), (0.05, 0.5, 0.95)).quantiles
+
+    def view(self) -> Table:
+        shown = {key: x for key, x in self.summary.columns.items() if key != "never" or x.any()}
         short = [re.sub(r".* \((.*)\)", r"  \1", name) for name in shown["outcome"]]
         return Table({**shown, "outcome": short})
 
-    def _on_request(self) -> Tables:
+    def large_tables(self) -> Tables:
         return {"runs": self._runs}
 
-    def _draws(self) -> Draws:
+    def saved_draws(self) -> Draws:
         return self.draws
 
     def _runs(self) -> Table:
@@ -67,45 +102,42 @@ class Outcomes(ModelResult):
         return Table.of_grid(axes, {**columns, **weights})
 
 
-@command
+class _Options(Running, Span, total=False):
+    pass
+
+
+_COMMAND = Command(defaults={"level": 0.9, "rtol": 1e-7})
+
+
+@_COMMAND
 def outcomes(
     model: ModelLike,
     *,
-    scenario: Names = None,
-    variables: Names = None,
-    samples: int | None = None,
-    sampler: str | None = None,
-    draws: Any = None,
-    seed: int | None = None,
-    level: float = 0.9,
-    quantiles: Numbers = None,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    allow_failures: bool = False,
-    set: Lines = None,
-    **options: Unpack[Options],
+    scenario: Annotated[Names, Option("A,B", "The scenarios to compare; by default all.")] = None,
+    variables: Annotated[Names, Option("A,B", "Report these outcomes only.")] = None,
+    quantiles: Quantiles = None,
+    **options: Unpack[_Options],
 ) -> Outcomes:
     """Read outcomes off each run, and compare the scenarios.
 
     Tables: outcomes, runs. Plots: intervals, curves.
     """
-    model = prepare(model, set, until, every)
+    request = Request(_COMMAND, model, options, quantiles=quantiles)
+    model = request.model
     if not model.outcomes:
         example = f"outcome peak = max({(*model.states, 'I')[min(1, len(model.states) - 1)]})"
         raise InputError(f"the model has no outcome. Add a line, or give --set '{example}'.")
     names = choices.among(variables, model.outcomes, "outcome") or list(model.outcomes)
     chosen = choices.among(scenario, [BASELINE, *model.scenarios], "scenario") or model.scenarios
     scenarios = (BASELINE, *(name for name in chosen if name != BASELINE))
-    levels, seed = choices.choose_quantiles(level, quantiles), choices.choose_seed(seed)
-    settings = choose_settings(model, options, rtol=1e-7, may_be_random=True)
-    members = choose_members(model, draws, samples, sampler, seed, options, random=settings.random)
+    levels, settings, members = request.levels, request.settings, request.members()
     choices.whole(members.size, "--samples", most=MAX_SAMPLES)
     joint = under(model, scenarios[1:]) if scenarios[1:] else model
     reader = OutcomeReader(joint, names, np.array([model.axis.stop]), settings)
     given = members.all()
     found, solved, failures = reader.read_all(_in_each(given, len(scenarios)))
     failures.report(
-        reader.simulator, _in_each(members.typical(256), len(scenarios)), allow_failures
+        reader.simulator, _in_each(members.typical(256), len(scenarios)), request["allow_failures"]
     )
     check_states(joint, settings, _in_each(members.typical(CHECKED), len(scenarios)))
     solved = solved.reshape(len(scenarios), -1).all(axis=0)
@@ -120,11 +152,11 @@ def outcomes(
     _comment(model, values, kept)
     return Outcomes(
         model=model,
-        seed=seed,
+        seed=request.seed,
         values=values,
         scenarios=scenarios,
         draws=kept.keyed(None),
-        _summary=Table.of_rows(columns, rows),
+        summary=Table.of_rows(columns, rows),
         _members=members,
         _settings=settings,
     )
@@ -139,7 +171,7 @@ def _in_each(draws: Draws, count: int) -> Draws:
 
 
 def is_probability(model: Model, name: str) -> bool:
-    return model.outcomes[name].value.op in COMPARISONS | {"and", "or", "not"}
+    return model.outcomes[name].value.op in TRUTH_VALUED
 
 
 @np.errstate(all="ignore")
@@ -170,12 +202,11 @@ def _describe(
         return [*[np.nan] * (3 + len(levels)), never]
     x, weights = x[has], None if weights is None else weights[has]
     shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
-    mean = x[0] + shares @ (x - x[0])
+    mean, *rest = describe(x[None], levels, weights)[:, 0]
     # The error of a mean, from groups that are independent: blocks, or else single members.
     pulls = shares * (x - mean) if blocks is None else np.bincount(blocks[has], shares * (x - mean))
-    sd = np.sqrt(shares @ (x - mean) ** 2 / (1 - shares @ shares))
     se = np.sqrt(pulls @ pulls * len(pulls) / np.float64(len(pulls) - 1))
-    return [mean, sd, *quantiles_of(x[None], levels, weights)[:, 0], se, never]
+    return [mean, *rest, se, never]
 
 
 def _comment(model: Model, values: dict[tuple[str, str], Array], draws: Draws) -> None:

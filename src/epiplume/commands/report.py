@@ -1,9 +1,11 @@
 """Every analysis that a model allows, run together: the substance of a report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
+from epiplume import __version__
 from epiplume.commands.bootstrap import bootstrap
 from epiplume.commands.check import Check, check
 from epiplume.commands.fit import Fit, fit
@@ -13,13 +15,13 @@ from epiplume.commands.mcmc import mcmc
 from epiplume.commands.outcomes import Outcomes, outcomes
 from epiplume.commands.sensitivity import Sensitivity, sensitivity
 from epiplume.commands.stability import Stability, stability
-from epiplume.engine.settings import ODE_SOLVERS, Numerics
+from epiplume.data.options import Reading
+from epiplume.engine.settings import ODE_SOLVERS
 from epiplume.ensemble.bands import Bands
 from epiplume.errors import EpiplumeError, listing
 from epiplume.inference.estimates import Estimates
-from epiplume.messages import collecting, note, warn
+from epiplume.messages import collecting, note, plural, warn
 from epiplume.model.model import Model
-from epiplume.options.choices import Names, Options
 from epiplume.parallel.progress import report_progress
 
 T = TypeVar("T")
@@ -39,6 +41,22 @@ class ReportParts:
     outcomes: Outcomes | None
     sensitivity: Sensitivity | None
 
+    def findings(self) -> list[str]:
+        parts = self.stability, self.fit, self.forecast, self.cuts, self.outcomes, self.sensitivity
+        return [text for part in parts if part for text in part.sentences()]
+
+    def methods(self, seed: int, level: float) -> Iterator[str]:
+        model = self.forecast.model
+        sizes = plural(len(model.states), "state"), plural(len(model.uncertain), "uncertain input")
+        yield f"The model has {' and '.join(sizes)}."
+        yield from (
+            x for part in (self.fit, self.estimates, self.forecast) if part for x in part.methods()
+        )
+        yield f"Intervals hold the central {100 * level:.4g}% of members, at each time separately."
+        for part in self.stability, self.cuts, self.outcomes, self.sensitivity:
+            yield from part.methods() if part else ()
+        yield f"All was computed with epiplume {__version__}, from the seed {seed}."
+
 
 def _attempt(part: str, run: Callable[[], T]) -> T | None:
     report_progress(part, 0, 1)
@@ -55,74 +73,74 @@ def _main_variables(model: Model) -> list[str]:
     return [*(model.observations or totals or model.definitions)][:_MOST_VARIABLES]
 
 
-def _identified_fit(model: Model, given: dict[str, Any]) -> Fit:
+def _identified_fit(model: Model, options: Mapping[str, Any]) -> Any:
     """An arbitrary estimate would pass into every later figure, so such inputs stay nominal."""
-    if given["free"]:
-        return fit(model, **given)
     with collecting():
-        first = fit(model, **given)
-    unknown = [x for x, flag in zip(first.estimates, first._errors.unknown, strict=True) if flag]
+        first = _run(fit, model, options)
+    unknown = [x for x, flag in zip(first.estimates, first.errors.unknown, strict=True) if flag]
     known = [name for name in first.estimates if name not in unknown]
-    if not (
-        unknown and known and first._residual_model.problem.squares
-    ):  # MCMC has priors for them
-        return fit(model, **given)
+    if options.get("free") or not (unknown and known and first.residual_model.problem.squares):
+        note(*first.notes)
+        warn(*first.warnings)
+        return first
     warn(
         f"the data cannot identify {listing(unknown)}. They are held at their nominal values, so "
         "the intervals leave out their uncertainty; `abc` or `mcmc` would include it."
     )
-    return fit(model, **{**given, "free": known})
+    return _run(fit, model, options, free=known)
 
 
-def run_parts(
-    model: Model, data: Any, free: Names, draws: Any, run: dict[str, Any], options: Options
-) -> ReportParts:
-    """`run` has the seed, the level and the number of samples."""
-    numerics: Any = {key: x for key, x in options.items() if key in Numerics.__annotations__}
-    random = (options.get("solver") or "auto") not in ODE_SOLVERS
-    smooth: Any = {k: x for k, x in options.items() if not (random and k in ("solver", "step"))}
-    best = estimates = None
-    seeded = {"seed": run["seed"], "level": run["level"]}
-    if (data is not None or model.data) and model.uncertain:
-        given = {"data": data, "free": free, **seeded, **smooth}
-        best = _attempt("fit", lambda: _identified_fit(model, given))
-        if best and draws is None:
-            model, bayesian = best.model, not best._residual_model.problem.squares
-            if not bayesian:
-                given["free"] = best.options.get("free")
-            sample: Any = mcmc if bayesian else bootstrap
-            sizes = {"samples": 4096} if bayesian else {"samples": 500, "allow_failures": True}
-            draws = estimates = _attempt(
-                "uncertainty of the fit", lambda: sample(model, **sizes, **given)
-            )
-    varying = bool(model.uncertain) or draws is not None
-    members = {**seeded, "draws": draws, "samples": run["samples"] if draws is None else None}
-    if not varying and not random:
+def _run(command: Any, model: Model, options: Mapping[str, Any], **more: Any) -> Any:
+    return command(model, **{**command.declaration.accepted(options), **more})
+
+
+def _calibrate(model: Model, options: Mapping[str, Any]) -> tuple[Fit | None, Estimates | None]:
+    best = _attempt("fit", lambda: _identified_fit(model, options))
+    if best is None or options.get("draws") is not None:
+        return best, None
+    sample: Any = partial(_run, mcmc, samples=4096)
+    if best.residual_model.problem.squares:
+        free = best.options.get("free")
+        sample = partial(_run, bootstrap, samples=500, allow_failures=True, free=free)
+    return best, _attempt("uncertainty of the fit", lambda: sample(best.model, options))
+
+
+def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
+    """`options` are those of `report`, less what `model` has already taken in."""
+    has_data = options.get("data") is not None or model.data
+    best, estimates = _calibrate(model, options) if has_data and model.uncertain else (None, None)
+    model, draws = best.model if best else model, estimates or options.get("draws")
+    members = {
+        **options,
+        "draws": draws,
+        "samples": options.get("samples") if draws is None else None,
+    }
+    if not model.uncertain and draws is None and (options.get("solver") or "auto") in ODE_SOLVERS:
         members["samples"] = 16  # they are all alike
     names = _main_variables(model)
-    bands = forecast(model, data=data, variables=names or None, **members, **options)
+    bands = _run(forecast, model, members, variables=names or None)
     if best:
         note("R0 and the equilibria are at the best fit")
+    members = {key: x for key, x in members.items() if key not in Reading.__annotations__}
+    studied = [x for x in names if x in model.states or x in model.definitions][:4]
+    priors: Any = {
+        "variables": [*studied, *list(model.outcomes)[:4]] or None,
+        "draws": None,
+        "samples": None,
+        "level": None,
+    }
     fitted = model.centred(best.estimates) if best else model
-    studied = [x for x in names if x in model.states or x in model.definitions][:4] + [
-        *model.outcomes
-    ][:4]
+
+    def part(title: str, allowed: object, *call: Any, **more: Any) -> Any:
+        return _attempt(title, lambda: _run(*call, **more)) if allowed else None
+
     return ReportParts(
         check=check(model),
-        stability=_attempt("R0", lambda: stability(fitted, **members)) if model.states else None,
+        stability=part("R0", model.states, stability, fitted, members),
         fit=best,
         estimates=estimates,
         forecast=bands,
-        cuts=_attempt("fuzzy solution", lambda: fuzzy(model, variables=names))
-        if model.fuzzy
-        else None,
-        outcomes=_attempt("outcomes", lambda: outcomes(model, **members, **numerics))
-        if model.outcomes
-        else None,
-        sensitivity=_attempt(
-            "sensitivity",
-            lambda: sensitivity(model, variables=studied or None, seed=run["seed"], **numerics),
-        )
-        if model.uncertain
-        else None,
+        cuts=part("fuzzy solution", model.fuzzy, fuzzy, model, {"variables": names}),
+        outcomes=part("outcomes", model.outcomes, outcomes, model, members),
+        sensitivity=part("sensitivity", model.uncertain, sensitivity, model, members | priors),
     )

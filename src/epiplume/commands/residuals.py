@@ -1,10 +1,10 @@
 """The checks of `fit`, on any table of residuals."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
-from epiplume.commands.base import command
+from epiplume.commands.base import Command
 from epiplume.data import layouts
 from epiplume.data.grids import is_value
 from epiplume.data.options import Reading, pairs
@@ -12,12 +12,20 @@ from epiplume.data.sheet import loose, read_sheet
 from epiplume.data.times import TIME_NAMES
 from epiplume.errors import InputError
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
-from epiplume.options.choices import Names, split, whole
+from epiplume.option import Option
+from epiplume.options.choices import split, whole
+from epiplume.options.shared import Variables
+
+_COMMAND = Command()
 
 
-@command
+@_COMMAND
 def residuals(
-    table: Any, *, variables: Names = None, lags: int | None = None, **options: Unpack[Reading]
+    table: Any,
+    *,
+    variables: Variables = None,
+    lags: Annotated[int | None, Option("N", "The longest lag to test for autocorrelation.")] = None,
+    **options: Unpack[Reading],
 ) -> ResidualChecks:
     """Test a table of residuals for correlation and normality."""
     if isinstance(table, np.ndarray | list):

@@ -1,45 +1,45 @@
 """A forecast against data that it has not seen."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Annotated, Unpack
 
 import numpy as np
 
-from epiplume.commands.base import command
-from epiplume.engine.settings import choose_settings
+from epiplume.commands.base import Command, Request
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.members import choose_members
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError, listing
 from epiplume.inference.setup import read_observed
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
 from epiplume.messages import note, warn
 from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Options
+from epiplume.options.shared import Data, DataUntil, Running, Variables
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 from epiplume.stats.scoring import HUB_QUANTILES, WIS_PARTS, interval_scores
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Score(ModelResult):
-    _points: Table
+    points: Table
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         level = f"{100 * self.options.get('level', 0):.4g}%"
         return [
             self.model.title,
             f"Coverage of the {level} interval, and mean scores; lower is better",
         ]
 
-    def _tables(self) -> Tables:
-        return {"score": self._means, "points": self._points.copy}
+    def usual_tables(self) -> Tables:
+        return {"score": self._means, "points": self.points.copy}
+
+    def plots(self) -> list[str]:
+        return ["score.intervals"]
 
     def _means(self) -> Table:
-        points, rows = self._points, []
+        points, rows = self.points, []
         for name in dict.fromkeys(points["variable"]):
             own = points.take(points["variable"] == name)
             means = [own[key].mean() for key in ("covered", "wis", "error", *WIS_PARTS)]
@@ -47,29 +47,26 @@ class Score(ModelResult):
         return Table.of_rows(("variable", "coverage", "wis", "mae", *WIS_PARTS, "values"), rows)
 
 
-@command
+_COMMAND = Command(defaults={"level": 0.9})
+
+
+@_COMMAND
 def score(
     model: ModelLike,
     *,
-    data: Any = None,
-    draws: Any = None,
-    after: TimeLike | None = None,
-    until: TimeLike | None = None,
-    variables: Names = None,
-    samples: int | None = None,
-    sampler: str | None = None,
-    level: float = 0.9,
-    seed: int | None = None,
-    allow_failures: bool = False,
-    set: Lines = None,
-    **options: Unpack[Options],
+    data: Data = None,
+    after: Annotated[TimeLike | None, Option("TIME", "Score only the data after this.")] = None,
+    until: DataUntil = None,
+    variables: Variables = None,
+    **options: Unpack[Running],
 ) -> Score:
     """Score a forecast against later data.
 
     Tables: score, points.
     """
-    model, series = read_observed(prepare(model, set), data, options)
-    axis, seen = model.axis, fitted_until(draws)
+    request = Request(_COMMAND, model, options)
+    model, series = read_observed(request.model, data, options)
+    axis, seen = model.axis, fitted_until(request["draws"])
     origin = max(axis.start, seen or axis.start) if after is None else axis.read(after, "--after")
     if seen is not None and origin < seen:
         warn(f"the draws were fitted to data up to {axis.show(seen)}, which flatters their score")
@@ -82,9 +79,8 @@ def score(
             f"{series.source} has no values after {axis.show(origin)}. Give later data, or hold "
             "some back by fitting with --until."
         )
-    seed = choices.choose_seed(seed)
-    settings = choose_settings(model, options, may_be_random=True)
-    members = choose_members(model, draws, samples, sampler, seed, {}, random=settings.random)
+    seed, level, settings = request.seed, request["level"], request.settings
+    members = request.members(reading=False)
     predictive = Predictive(model, names, members.first(1), seed)
     bare = [name for name in names if name + PREDICTIVE not in predictive.names]
     if bare and not settings.random:
@@ -93,7 +89,7 @@ def score(
     simulator = Simulator(model, times, predictive.keep, settings)
     levels = sorted({*HUB_QUANTILES, *choices.interval(level)})
     summary = summarise(simulator, members, levels, predictive.transform)
-    summary.failures.report(simulator, members.typical(256), allow_failures)
+    summary.failures.report(simulator, members.typical(256), request["allow_failures"])
     tables = []
     for name in names:
         row, y = (
@@ -110,4 +106,4 @@ def score(
         tables.append(
             table.beside(interval_scores(y, quantiles, choices.interval(level))).take(~np.isnan(y))
         )
-    return Score(model=model, seed=seed, _points=Table.stacked(tables))
+    return Score(model=model, seed=seed, points=Table.stacked(tables))

@@ -1,8 +1,7 @@
 """What drives a result: rank correlations, Sobol indices, sweeps, and principal components."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
@@ -10,22 +9,24 @@ from epiplume.analysis.sensitivity.pca import principal_components
 from epiplume.analysis.sensitivity.prcc import prcc
 from epiplume.analysis.sensitivity.sobol import sobol
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.data.options import Pairs, pairs
-from epiplume.engine.settings import Settings, choose_settings
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.engine.settings import Settings
+from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
 from epiplume.errors import InputError, listing, unknown
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
 from epiplume.model.draws import Draws
 from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Options, Times, quantile_name
+from epiplume.options.choices import Names, Times, quantile_name
+from epiplume.options.shared import Forecasting
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
+from epiplume.results.wording import called
 from epiplume.stats.quantiles import quantiles_of
 
 METHODS = {
@@ -38,37 +39,57 @@ ALL = "(all)"
 _MOST_TIMES = 401
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sensitivity(ModelResult):
     method: str
     parameters: tuple[str, ...]
-    _main: Table
+    main: Table
     _summary: tuple[str, ...]
-    _sample: tuple[Draws, dict[str, Array]] | None = None  # inputs, and results at the last time
+    sample: tuple[Draws, dict[str, Array]] | None = None  # inputs, and results at the last time
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [self.model.title, *self._summary]
 
-    def _tables(self) -> Tables:
-        return {"sensitivity": self._main.copy}
+    def usual_tables(self) -> Tables:
+        return {"sensitivity": self.main.copy}
 
-    def _latest(self) -> Table:
-        """The outcomes, and the variables at the last time."""
-        times = self._main["time"]
-        return self._main.take(~(times < np.nanmax(times, initial=-np.inf)))
-
-    def _view(self) -> Table:
+    def plots(self) -> list[str]:
         if self.method == "pca":
-            loadings = self._main["loading"].reshape(-1, len(self.parameters)).round(3)
+            return ["sensitivity.loadings"]
+        times = np.unique(self.main["time"][np.isfinite(self.main["time"])])
+        kinds = ["tornado", *["time"] * (len(times) > 1), *["scatter"] * bool(self.sample)]
+        return [f"sensitivity.{kind}" for kind in kinds]
+
+    def sentences(self) -> Iterable[str]:
+        model, table = self.model, self.latest()
+        name = next(iter(model.outcomes), table["variable"][0])
+        own = table.take((table["variable"] == name) & np.isfinite(table["prcc"]))
+        for j in np.argsort(-abs(own["prcc"]))[:1]:
+            most, way = (
+                called(model, own["parameter"][j]),
+                "rises" if own["prcc"][j] > 0 else "falls",
+            )
+            yield f"Over the ranges given, {name} depends most on {most}, and {way} as that rises."
+
+    def methods(self) -> Iterable[str]:
+        yield "Sensitivity is the partial rank correlation over the distributions in the model."
+
+    def latest(self) -> Table:
+        """The outcomes, and the variables at the last time."""
+        times = self.main["time"]
+        return self.main.take(~(times < np.nanmax(times, initial=-np.inf)))
+
+    def view(self) -> Table:
+        if self.method == "pca":
+            loadings = self.main["loading"].reshape(-1, len(self.parameters)).round(3)
             columns = {f"pc{i}": x for i, x in enumerate(loadings, 1)}
-            shares = self._main["share"][:: len(self.parameters)]
+            shares = self.main["share"][:: len(self.parameters)]
             rows = {
                 k: [*x, percent(share)]
                 for (k, x), share in zip(columns.items(), shares, strict=True)
             }
             return Table({"parameter": [*self.parameters, "(variance)"], **rows})
-        table = self._main if "at" in self.options else self._latest()
-        if len(table) < len(self._main):
+        table = self.main if "at" in self.options else self.latest()
+        if len(table) < len(self.main):
             note("the last time is shown; --at picks others, --format csv has all")
         columns = dict(table.dated(self.model.axis).columns)
         for name in ("first", "total") if self.method == "sobol" else ():
@@ -77,45 +98,42 @@ class Sensitivity(ModelResult):
         return Table({k: x for k, x in columns.items() if k != "df"})
 
 
-@command
+_COMMAND = Command(
+    defaults={"rtol": 1e-7},
+    helps={
+        "variables": "States, definitions or outcomes; by default all.",
+        "samples": "How many members; for sobol, 16384 base points unless given.",
+    },
+)
+
+
+@_COMMAND
 def sensitivity(
     model: ModelLike,
     *,
-    method: str = "prcc",
-    parameters: Names = None,
-    group: Pairs | None = None,
-    variables: Names = None,
-    at: Times = None,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    samples: int | None = None,
-    sampler: str | None = None,
-    draws: Any = None,
-    seed: int | None = None,
-    level: float = 0.95,
-    allow_failures: bool = False,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
+    method: Annotated[str, Option("NAME", "prcc, sobol, pca or sweep.")] = "prcc",
+    parameters: Annotated[Names, Option("A,B", "The inputs to study; others stay nominal.")] = None,
+    group: Annotated[
+        Pairs, Option("NAME=A,B", "Inputs to sweep together.", repeatable=True)
+    ] = None,
+    **options: Unpack[Forecasting],
 ) -> Sensitivity:
     """Find which inputs drive the results.
 
     Plots: tornado, time, scatter; for pca loadings.
     """
-    model = prepare(model, set, until, every, scenario)
-    _check_method(method, draws, group)
-    levels, seed = choices.choose_quantiles(level), choices.choose_seed(seed)
-    sampler = sampler or ("sobol" if method == "sobol" else None)
-    usual = 16384 if method == "sobol" else 4096
-    settings = choose_settings(model, options, 1e-7, may_be_random=method != "sobol")
-    members = choose_members(model, draws, samples, sampler, seed, options, usual, settings.random)
-    members, names = _narrowed(model, members, parameters)
+    request = Request(_COMMAND, model, options)
+    _check_method(method, request, group)
+    model, level, allow_failures = request.model, request["level"], request["allow_failures"]
+    levels, settings = request.levels, request.settings
+    usual: Any = {"samples": 16384, "sampler": "sobol"} if method == "sobol" else {}
+    members, names = _narrowed(model, request.members(**usual), parameters)
     sample, summary = None, [f"{METHODS[method]}, from {members}"]
     if method == "pca":
         table, words = principal_components(members.all(), names)
         summary += words
     else:
-        reader = _reader(model, variables, at, settings)
+        reader = _reader(model, request["variables"], request["at"], settings)
         check_states(model, settings, members.typical(CHECKED))
         if method == "sweep":
             groups = _groups(names, group)
@@ -130,24 +148,26 @@ def sensitivity(
         table = _table(reader, keys, columns)
     return Sensitivity(
         model=model,
-        seed=seed,
+        seed=request.seed,
         method=method,
         parameters=tuple(names),
-        _main=table,
+        main=table,
         _summary=tuple(summary),
-        _sample=sample,
+        sample=sample,
     )
 
 
-def _check_method(method: str, draws: Any, group: Pairs | None) -> None:
+def _check_method(method: str, request: Request, group: Pairs) -> None:
     if method not in METHODS:
         raise unknown("sensitivity method", method, METHODS)
-    if method == "sobol" and draws is not None:
+    if method == "sobol" and request.settings.random:
+        raise InputError(f"--method sobol does not support --solver {request['solver']}. Use prcc.")
+    if method == "sobol" and request["draws"] is not None:
         raise InputError(
             "Sobol indices need independent inputs in a design of their own, and posterior or "
             "bootstrap draws are neither. Use --method prcc."
         )
-    if method == "pca" and draws is None:
+    if method == "pca" and request["draws"] is None:
         raise InputError("--method pca describes --draws, from `bootstrap`, `abc` or `mcmc`")
     if group and method != "sweep":
         raise InputError("--group goes with --method sweep")
@@ -185,7 +205,7 @@ def _solve(reader: OutcomeReader, members: Members, allow_failures: bool) -> tup
     return (draws, values) if solved.all() else (draws.take(solved), values[:, solved])
 
 
-def _groups(names: Sequence[str], given: Pairs | None) -> dict[str, list[str]]:
+def _groups(names: Sequence[str], given: Pairs) -> dict[str, list[str]]:
     if isinstance(given, Mapping):
         given = {k: ",".join(x) if isinstance(x, list | tuple) else x for k, x in given.items()}
     groups = {

@@ -1,32 +1,32 @@
 """Polynomial solutions: the Adomian decomposition and the variational iteration."""
 
-from dataclasses import dataclass
+from typing import Annotated, Unpack
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from epiplume.analysis.power_series import coefficients_of, valid_until
 from epiplume.arrays import Array
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.errors import InputError
 from epiplume.expr.printing import show_number
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import TimeLike
-from epiplume.options.choices import Names, Times, among
+from epiplume.option import Option
+from epiplume.options.choices import among
+from epiplume.options.shared import Order, Shown
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
 _SHOWN = 8  # terms of a polynomial on a terminal
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Polynomials(ModelResult):
     """`coefficients["S"][k]` multiplies (t - start)^k. They hold up to `valid_until`."""
 
     coefficients: dict[str, Array]
     valid_until: float
-    _times: Array
+    times: Array
 
     def __call__(self, t: float | Array) -> dict[str, Array]:
         since = np.asarray(t) - self.model.axis.start
@@ -47,22 +47,25 @@ class Polynomials(ModelResult):
         more = " + ..." if terms and len(parts) > terms else ""
         return " ".join(parts[:terms]).removeprefix("+ ") + more or "0"
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         axis, options = self.model.axis, self.options
         lines = [f"{self.model.title}: {options.get('method')}, order {options.get('order')}", ""]
         lines += [f"{name} = {self.text(name, terms=_SHOWN)}" for name in self.coefficients]
-        for t in self._times[:20] if "at" in options else ():
+        for t in self.times[:20] if "at" in options else ():
             values = ", ".join(f"{name} = {value:.9g}" for name, value in self(t).items())
             lines.append(f"at {axis.show(t)}: {values}")
         return [*lines, ""]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         rows = [(name, k, x) for name, c in self.coefficients.items() for k, x in enumerate(c)]
         return {
             "series": lambda: Table.of_rows(("variable", "power", "coefficient"), rows),
-            "values": lambda: Table({"time": self._times}).beside(self(self._times)),
+            "values": lambda: Table({"time": self.times}).beside(self(self.times)),
             "polynomials": self._texts,
         }
+
+    def plots(self) -> list[str]:
+        return ["series.lines"]
 
     def _texts(self) -> Table:
         from epiplume.expr.symbolic import latex_name
@@ -74,24 +77,24 @@ class Polynomials(ModelResult):
         return Table.of_rows(("variable", "text", "latex"), rows)
 
 
-@command
+_COMMAND = Command()
+
+
+@_COMMAND
 def series(
     model: ModelLike,
     *,
-    method: str = "adm",
-    order: int = 3,
-    tolerance: float = 1e-3,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    variables: Names = None,
-    set: Lines = None,
+    method: Annotated[str, Option("NAME", "adm (Adomian) or vim (variational iteration).")] = "adm",
+    order: Order = 3,
+    tolerance: Annotated[float, Option("E", "The error allowed, as a share of the size.")] = 1e-3,
+    **options: Unpack[Shown],
 ) -> Polynomials:
     """Give the solution as polynomials in time.
 
     Tables: series, values, polynomials.
     """
-    model = prepare(model, set, until, every)
+    request = Request(_COMMAND, model, options)
+    model, at, variables = request.model, request["at"], request["variables"]
     if not 0 < tolerance < 1:
         raise InputError(f"--tolerance must be between 0 and 1, not {tolerance:g}")
     found, times = coefficients_of(model, method, order), model.axis.times(at)
@@ -103,4 +106,4 @@ def series(
         warn(f"the polynomials are only {holds}; later values are further off")
     else:
         note(f"the polynomials are {holds}")
-    return Polynomials(model=model, coefficients=chosen, valid_until=reach, _times=times)
+    return Polynomials(model=model, coefficients=chosen, valid_until=reach, times=times)

@@ -1,25 +1,23 @@
 """One run at the nominal values."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.engine.settings import Numerics, choose_settings
+from epiplume.commands.base import Command, Request
 from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.solver_error import ErrorBudget, check_solver_error
 from epiplume.errors import unknown
 from epiplume.expr.evaluate import evaluate
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import warn
 from epiplume.model.draws import Draws
-from epiplume.model.sampling import stream
-from epiplume.model.time_axis import TimeLike
-from epiplume.options.choices import Names, Times, choose_seed, choose_variables
+from epiplume.model.sampling import Stream, stream
+from epiplume.options.choices import choose_variables
+from epiplume.options.shared import Amounts, Seed, Solving
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
 
@@ -27,7 +25,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(ModelResult):
     """`solution["I"]` is a variable's values at `times`."""
 
@@ -42,15 +39,18 @@ class Solution(ModelResult):
             raise unknown("variable", variable, self.variables)
         return np.asarray(self._values[self.variables.index(variable)])
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [f"{self.model.title}: nominal values ({self._method})"]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         columns = dict(zip(self.variables, self._values, strict=True))
         return {
             "solve": lambda: Table({"time": self.times}).beside(columns),
             "budget": self._budget.table,
         }
+
+    def plots(self) -> list[str]:
+        return ["solve.lines"]
 
     def to_xarray(self) -> "xr.DataArray":
         """With the dimensions `time` and `variable`."""
@@ -59,33 +59,26 @@ class Solution(ModelResult):
         return xr.DataArray(self._values.T, [("time", self.times), ("variable", [*self.variables])])
 
 
-@command
+_COMMAND = Command(cluster=False, defaults={"rtol": 1e-9})
+
+
+@_COMMAND
 def solve(
-    model: ModelLike,
-    *,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    at: Times = None,
-    variables: Names = None,
-    seed: int | None = None,
-    amounts: bool = False,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Numerics],
+    model: ModelLike, *, seed: Seed = None, amounts: Amounts = False, **options: Unpack[Solving]
 ) -> Solution:
     """Run the model once, at its nominal values.
 
     Tables: solve, budget.
     """
-    model = prepare(model, set, until, every, scenario, amounts)
-    names = choose_variables(model, variables)
-    settings = choose_settings(model, options, rtol=1e-9, may_be_random=True)
-    seed = choose_seed(seed) if settings.random else None
-    simulator = Simulator(model, model.axis.times(at), names, settings)
+    request = Request(_COMMAND, model, options, seed=seed, amounts=amounts)
+    model, settings = request.model, request.settings
+    names = choose_variables(model, request["variables"])
+    seed = request.seed if settings.random else None
+    simulator = Simulator(model, request.times, names, settings)
     for requirement in model.requirements:
         if not evaluate(requirement.condition, model.nominal):
             warn(f"the nominal values break {requirement.line.quote()}")
-    nominal = Draws({}).keyed(None if seed is None else stream(seed, 8))
+    nominal = Draws({}).keyed(None if seed is None else stream(seed, Stream.SOLVER))
     run = simulator.run(nominal)
     Failures.of(simulator, nominal, run).report(simulator, nominal)
     warn_of_gaps(model, names, simulator.times, run.values[..., 0])

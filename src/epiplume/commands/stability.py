@@ -1,7 +1,7 @@
 """Equilibria with their eigenvalues, and the basic reproduction number."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Iterable
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
@@ -10,26 +10,27 @@ from epiplume.analysis.dynamics.equilibria import Equilibrium, classify, find_eq
 from epiplume.analysis.dynamics.field import Field
 from epiplume.analysis.dynamics.next_generation import NextGeneration
 from epiplume.arrays import Array
-from epiplume.commands.base import command
-from epiplume.data.options import Reading
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.commands.base import Command, Request
+from epiplume.ensemble.members import Members
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, plural, warn
 from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
 from epiplume.options.choices import Names, quantile_name
+from epiplume.options.shared import Sampling, ScenarioName
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
-from epiplume.stats.quantiles import quantiles_of
+from epiplume.results.wording import with_interval
+from epiplume.stats.quantiles import describe
 
 MAX_STATES = 300
 MAX_SAMPLES = 10**6
 _FREE = "disease-free"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Stability(ModelResult):
     """`R0` is at the nominal values, and None for a model without an infection."""
 
@@ -38,26 +39,43 @@ class Stability(ModelResult):
     R0: float | None
     R0_formula: str | None
     _spread: dict[str, float]
-    _field: Field
-    _plane: tuple[str, ...]
+    field: Field
+    plane: tuple[str, ...]
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         lines = [f"{self.model.title}: equilibria at the nominal values"]
         if self.R0 is not None:
             formula = f"{self.R0_formula} = " if self.R0_formula else ""
             lines.append(f"R0 = {formula}{self.R0:.6g}, with {listing(self.infected)} infected")
         return lines
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         return {"stability": lambda: self._rows(split=True)}
 
-    def _view(self) -> Table:
+    def plots(self) -> list[str]:
+        return ["stability.phase", "stability.eigenvalues"]
+
+    def sentences(self) -> Iterable[str]:
+        if self.R0 is not None:
+            # The median, since a best fit can lie outside the interval of a posterior.
+            low, middle, high = list(self._spread.values())[1:] or [self.R0] * 3
+            verdict = (
+                "can spread" if low > 1 else "dies out" if high < 1 else "may or may not spread"
+            )
+            yield f"R0 is {with_interval(low, middle, high)}: from a few cases, it {verdict}."
+
+    def methods(self) -> Iterable[str]:
+        if self.R0 is not None:
+            matrix = f"the next-generation matrix, with {listing(self.infected)} infected"
+            yield f"R0 is the spectral radius of {matrix}."
+
+    def view(self) -> Table:
         return Table({k: x for k, x in self._rows(split=False).columns.items() if k != "detail"})
 
-    def _overview(self) -> Table:
+    def overview(self) -> Table:
         points = self.equilibria
         table = Table.of_rows(("equilibrium", "kind"), [(x.name, x.kind) for x in points])
-        return table.beside({k: [x.state[k] for x in points] for k in self._field.states[:8]})
+        return table.beside({k: [x.state[k] for x in points] for k in self.field.states[:8]})
 
     def _rows(self, split: bool) -> Table:
         rows: list[tuple[str, str, Any, str]] = []
@@ -81,30 +99,30 @@ class Stability(ModelResult):
         return Table.of_rows(("equilibrium", "quantity", "value", "detail"), rows)
 
 
-@command
+_COMMAND = Command(
+    defaults={"level": 0.9, "samples": 1024}, helps={"samples": "Draws for the interval of R0."}
+)
+
+
+@_COMMAND
 def stability(
     model: ModelLike,
     *,
-    infected: Names = None,
-    at: TimeLike | None = None,
-    variables: Names = None,
-    samples: int | None = None,
-    sampler: str | None = None,
-    draws: Any = None,
-    seed: int | None = None,
-    level: float = 0.9,
-    scenario: str | None = None,
-    set: Lines = None,
-    **options: Unpack[Reading],
+    infected: Annotated[Names, Option("A,B", "The infected states, if not inferred.")] = None,
+    at: Annotated[TimeLike | None, Option("TIME", "When rates that follow t are held.")] = None,
+    variables: Annotated[Names, Option("A,B", "The two states of the phase plane.")] = None,
+    scenario: ScenarioName = None,
+    **options: Unpack[Sampling],
 ) -> Stability:
     """Find the equilibria, their stability, and R0.
 
     Plots: phase, eigenvalues.
     """
-    model = prepare(model, set, scenario=scenario)
+    request = Request(_COMMAND, model, options, scenario=scenario)
+    model, seed = request.model, request["seed"]
     if not 0 < len(model.states) <= MAX_STATES:
         raise InputError(f"`stability` takes from 1 state to the limit of {MAX_STATES}")
-    plane, levels = choices.among(variables, model.states, "state"), choices.choose_quantiles(level)
+    plane, levels = choices.among(variables, model.states, "state"), request.levels
     if len(plane) not in (0, 2):
         raise InputError("--variables takes the two states of the phase plane")
     field = Field(model, model.axis.start if at is None else model.axis.read(at, "--at"))
@@ -121,10 +139,8 @@ def stability(
         known = list(point[settled])
         if not settled[0]:
             note("without infection the population does not settle, so R0 is for its starting size")
-        if model.uncertain or draws is not None:
-            seed = choices.choose_seed(seed)
-            members = choose_members(model, draws, samples, sampler, seed, options, default=1024)
-            spread = _spread(generation, members, levels)
+        if model.uncertain or request["draws"] is not None:
+            seed, spread = request.seed, _spread(generation, request.members(), levels)
     found = find_equilibria(field, known, long_run=not timed and not model.events)
     if not found:
         note("no equilibrium was found. The search is from many starts, and may miss one.")
@@ -136,8 +152,8 @@ def stability(
         R0=number,
         R0_formula=generation.formula() if generation else None,
         _spread=spread,
-        _field=field,
-        _plane=tuple(plane),
+        field=field,
+        plane=tuple(plane),
     )
 
 
@@ -182,8 +198,7 @@ def _spread(
     numbers, weights = numbers[finite], draws.take(finite).weights
     above = float(np.average(numbers > 1, weights=weights))
     note(f"R0 is above 1 in {percent(above)} of {members}")
-    found = quantiles_of(numbers[None], levels, weights)[:, 0].tolist()
-    mean = float(np.average(numbers, weights=weights))
+    mean, _, *found = describe(numbers[None], levels, weights)[:, 0].tolist()
     return {"mean": mean, **dict(zip(map(quantile_name, levels), found, strict=True))}
 
 

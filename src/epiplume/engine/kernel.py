@@ -8,7 +8,14 @@ from epiplume.engine.lowering import System
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
 from epiplume.engine.solvers.stochastic import StochasticStepper
-from epiplume.engine.step_control import Adaptive, Control, Fixed, Step, StiffnessDetection
+from epiplume.engine.step_control import (
+    Adaptive,
+    Control,
+    Fixed,
+    Step,
+    StiffnessDetection,
+    Stochastic,
+)
 from epiplume.engine.workspace import UNROLLED, Status, Workspace
 from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
 from epiplume.jit.native import Native, compiled_once, host, new_module
@@ -64,7 +71,8 @@ def _control(ws: Workspace, name: str, fixed: bool) -> Control:
     solver = SOLVERS[name]
     stepper = solver.stepper(ws)
     if isinstance(stepper, StochasticStepper):
-        return stepper.control(fixed)
+        stepper.fixed = fixed
+        return Stochastic(ws, stepper)
     if fixed:
         return Fixed(ws, stepper)
     if name == "auto":

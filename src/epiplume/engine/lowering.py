@@ -12,7 +12,7 @@ import numpy as np
 
 from epiplume.engine.discontinuities import Discontinuities, expose_kinks, find_discontinuities
 from epiplume.expr import graph
-from epiplume.expr.evaluate import OPERATIONS, Formulas
+from epiplume.expr.evaluate import Formulas, apply
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
 from epiplume.model.model import Model, counter_of
 from epiplume.model.statements import Flow
@@ -100,7 +100,7 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     sums = [*terms.values(), *([(1, flow.rate)] for flow in flows)]
     rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
 
-    roots = [*rates, *(plain[part] for part in _event_parts(model))]
+    roots = [*rates, *(plain[part] for event in model.events for part in event.parts)]
     constants = _constant_parts(roots)
     slots = {part: constant(i) for i, part in enumerate(constants)}
     hoisted = dict(zip(roots, graph.replace(roots, slots), strict=True))
@@ -123,17 +123,13 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))
 
 
-def _event_parts(model: Model) -> list[Node]:
-    return [x for event in model.events for x in (*event.times, *dict(event.changes).values())]
-
-
 def _number_states(
     model: Model, counted: set[str]
 ) -> tuple[dict[str, list[tuple[int, Node]]], dict[Node, Node]]:
     """The terms of every state, counters too, and each written part in numbered states."""
     terms = dict(model.terms)
-    written = [term for pairs in terms.values() for _, term in pairs] + _event_parts(model)
-    written += [flow.rate for flow in model.flows]
+    written = [term for pairs in terms.values() for _, term in pairs]
+    written += [part for _, part in model.driving]
     resolved = model.resolve(written)
     counted |= {item.args[0].value for item in graph.walk(resolved) if item.op == "cumulative"}
     for flow in model.flows:
@@ -163,7 +159,7 @@ def _simplify(roots: Sequence[Node], index: Mapping[str, int]) -> list[Node]:
             return line
         if x and all(arg.op == "num" for arg in x):
             with np.errstate(all="ignore"):
-                return number(OPERATIONS[item.op](*(arg.value for arg in x)))
+                return number(apply(item, [arg.value for arg in x], {}))
         if item.op == "factorial":  # with a floor, so that its jumps in time are found
             return node("factorial", node("floor", x[0]))
         if item.op == "mod":

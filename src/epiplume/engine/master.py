@@ -9,7 +9,7 @@ from scipy import sparse, special
 from scipy.integrate import solve_ivp
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import check_flows, choose_settings, snapped
+from epiplume.engine.settings import OF_FLOWS, choose_settings, snapped
 from epiplume.engine.simulate import Simulator
 from epiplume.engine.solvers.stochastic import possible_rate
 from epiplume.errors import ComputationError, InputError
@@ -17,6 +17,7 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
 from epiplume.model.draws import Draws
+from epiplume.model.features import require_support
 from epiplume.model.model import Model
 from epiplume.parallel.progress import report_progress
 
@@ -27,7 +28,7 @@ _INSTEAD = "Use --solver gillespie or tau-leap, which have no such limit."
 
 def solve_master(model: Model, names: Sequence[str], times: Array) -> Iterator[tuple[Array, Array]]:
     """At each time, the chance of each state, and [variable, state]. What is cut off is lost."""
-    check_flows(model, "master")
+    require_support(model, "--solver master", OF_FLOWS, "Or choose another solver.")
     outputs = model.resolve(map(symbol, names))
     if any(item.op == "incidence" for item in graph.walk(outputs)):
         raise InputError("`incidence` depends on the path, which the master equation does not have")
@@ -43,9 +44,7 @@ class _Chain:
     def __init__(self, model: Model, outputs: Sequence[Node], end: float) -> None:
         self._start, self._end, self._grain = model.axis.start, end, model.axis.interval
         times = np.linspace(self._start, end, 51)
-        settings = choose_settings(
-            model, {"solver": "tau-leap", "max_steps": 10**5}, may_be_random=True
-        )
+        settings = choose_settings(model, {"solver": "tau-leap", "max_steps": 10**5})
         lowered = Simulator(model, times, outputs, settings).lowered
         self.names, self._system = lowered.states, lowered.system
         keep = [

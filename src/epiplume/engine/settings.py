@@ -1,12 +1,10 @@
 """The solvers on offer, and the settings of a run."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 
@@ -17,7 +15,9 @@ from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.solvers.stochastic import Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
+from epiplume.model.features import USUAL, Feature, require_support
 from epiplume.model.model import Model, start_of
+from epiplume.option import Option
 from epiplume.parallel.dask import Cluster, connect
 from epiplume.parallel.threads import count_threads
 
@@ -33,6 +33,7 @@ class Solver:
     dense: bool = False
     by_flow: bool = False
     random: bool = False
+    supports: frozenset[Feature] = USUAL
 
 
 def _explicit(tableau: tableaus.Tableau) -> Solver:
@@ -40,6 +41,7 @@ def _explicit(tableau: tableaus.Tableau) -> Solver:
     return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense))
 
 
+OF_FLOWS = USUAL - {Feature.EQUATIONS, Feature.FRACTIONS}
 SOLVERS = {
     "auto": _explicit(tableaus.TSITOURAS),
     "tsit5": _explicit(tableaus.TSITOURAS),
@@ -51,23 +53,26 @@ SOLVERS = {
     "rk2": _explicit(tableaus.HEUN),
     "rk4": _explicit(tableaus.RK4),
     "backward-euler": Solver(BackwardEuler, 1),
-    "nsfd": Solver(Patankar, 1, by_flow=True),
-    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True),
-    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True),
+    "nsfd": Solver(Patankar, 1, by_flow=True, supports=OF_FLOWS - {Feature.REACTIONS}),
+    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True, supports=OF_FLOWS),
+    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True, supports=OF_FLOWS),
 }
 ODE_SOLVERS = tuple(name for name, solver in SOLVERS.items() if not solver.random)
 
 
-class Numerics(TypedDict, total=False):
+class Tolerances(TypedDict, total=False):
+    rtol: Annotated[float | None, Option("E", "The relative tolerance.", 1e-6, implied=True)]
+    atol: Annotated[float | None, Option("E", "The absolute tolerance.")]
+    threads: Annotated[int | None, Option("N", "Threads to use; by default one per core.")]
+
+
+class Numerics(Tolerances, total=False):
     """The options of every function that solves a model."""
 
-    solver: str | None
-    step: float | None
-    rtol: float | None
-    atol: float | None
-    max_steps: int | None
-    threads: int | None
-    cluster: Any  # the address of a Dask scheduler, or a Client
+    solver: Annotated[str | None, Option("NAME", "", "auto", implied=True)]
+    step: Annotated[float | None, Option("H", "Take fixed steps of this length.")]
+    max_steps: Annotated[int | None, Option("N", "Adaptive steps that one member may take.")]
+    cluster: Annotated[Any, Option("ADDRESS", "Run on this Dask scheduler, not on local threads.")]
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ class Settings:
         detail = f"step {self.step:g}" if self.step else f"rtol {self.rtol:g}"
         return f"{self.solver}, {detail}"
 
-    def tightened(self) -> Settings:
+    def tightened(self) -> "Settings":
         """Settings accurate enough to measure the error of these."""
         gain = 1e-3 if self.rtol > 1e-9 else 0.03  # tight runs are costly, and close to rounding
         rtol = 1e-9 if self.step else max(self.rtol * gain, FINEST_RTOL)
@@ -103,27 +108,17 @@ class Settings:
         )
 
 
-def choose_settings(
-    model: Model, options: Numerics, rtol: float = 1e-6, may_be_random: bool = False
-) -> Settings:
+def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Settings:
     """Check the options and fill in the rest. `rtol` is the default of the analysis."""
     for name, value in options.items():
         numeric = name in Numerics.__annotations__ and isinstance(value, int | float)
         if numeric and not 0 < value < math.inf:  # type: ignore[operator]
             raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}")
     solver, step = options.get("solver") or "auto", options.get("step")
-    if solver == "master":
-        raise InputError("--solver master gives a whole distribution, and goes with `forecast`")
     if solver not in SOLVERS:
-        raise unknown("solver", solver, [*SOLVERS, "master"])
+        raise unknown("solver", solver, SOLVERS)
     chosen = SOLVERS[solver]
-    if chosen.random and not may_be_random:
-        raise InputError(
-            f"--solver {solver} gives another path each time, which this analysis cannot use. "
-            "It goes with solve, forecast, outcomes, distribution, score, abc and PRCC."
-        )
-    if chosen.by_flow:
-        check_flows(model, solver)
+    require_support(model, f"--solver {solver}", chosen.supports, "Or choose another solver.")
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
     if not chosen.error_order and not chosen.random:
@@ -151,23 +146,6 @@ def _smallest_start(model: Model) -> float:
     """An epidemic grows from its seed, so the seed must be resolved, be it 1 or 1e-9."""
     starts = [abs(model.nominal[start_of(state)]) for state in model.states]
     return max(1e-100, min([1.0, *filter(None, starts)]))
-
-
-def check_flows(model: Model, solver: str) -> None:
-    for equation in model.equations.values():
-        raise equation.line.error(
-            f"the solver `{solver}` needs flows, and this is an equation",
-            "Write it as flows, such as `S -> I @ beta * S * I`, or choose another solver.",
-        )
-    for flow in model.flows:
-        if solver == "nsfd" and not flow.is_simple:
-            raise flow.line.error(
-                "nsfd needs flows that move one at a time", "Choose another solver."
-            )
-        if any(amount % 1 for amount in flow.changes.values()):
-            raise flow.line.error(
-                f"{solver} needs flows of whole numbers", "Choose another solver."
-            )
 
 
 def snapped(counts: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from epiplume.engine.solvers.explicit import RungeKutta, Stepper
+from epiplume.engine.solvers.stochastic import StochasticStepper
 from epiplume.engine.workspace import Status, Workspace
 from epiplume.jit import vmath
 from epiplume.jit.ir import F64, I64, Value
@@ -176,3 +177,21 @@ class StiffnessDetection(Adaptive):
             self._signs.set(fn.greatest(self._signs.get() + sign, 0.0), watched)
             ws.stop(self._signs.get() >= 15.0, Status.STIFF)
         return step
+
+
+class Stochastic(Control):
+    """The stepper chooses the time of each event, or the length of each leap."""
+
+    stepper: StochasticStepper
+
+    def restart(self, lanes: Value) -> None:
+        """The process has no memory."""
+
+    def step(self, outputs: Upcoming) -> Step:
+        ws, t = self.ws, self.ws.t.get()
+        active = ws.running.get() & (t < outputs(LOOKAHEAD))
+        ws.copy(ws.y1, ws.y)
+        end = self.stepper.advance(active)
+        ws.steps.set(ws.steps.get() + 1.0, active)
+        ws.stop(ws.steps.get() > ws.args["max_steps"], Status.TOO_MANY_STEPS)
+        return Step(t, end - t, end, active & ws.running.get())

@@ -1,46 +1,63 @@
 """Means and quantiles over time: what every forecast has, and the exact one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.ensemble.failures import Failures
+from epiplume.ensemble.predictive import PREDICTIVE, curve_of
 from epiplume.ensemble.summary import Summary
 from epiplume.errors import listing
+from epiplume.expr import graph
 from epiplume.messages import note, warn
 from epiplume.model.model import Model
 from epiplume.options.choices import quantile_name
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
+from epiplume.results.wording import called, figure, with_interval
+from epiplume.stats.quantiles import quantiles_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bands(ModelResult):
     """The mean, sd, standard error and quantiles of each variable at each time."""
 
     times: Array
     variables: tuple[str, ...]
     quantiles: tuple[float, ...]
-    _summary: Summary
+    summary: Summary
 
     def to_xarray(self) -> "xr.Dataset":
         """`mean`, `sd` and `se` by `time` and `variable`; `quantiles` also by `quantile`."""
         import xarray as xr
 
-        summary, axes = self._summary, ("time", "variable")
+        summary, axes = self.summary, ("time", "variable")
         arrays: dict[str, Any] = {k: (axes, getattr(summary, k).T) for k in ("mean", "sd", "se")}
         arrays["quantiles"] = ((*axes, "quantile"), summary.quantiles.T)
         labels = {"time": self.times, "variable": [*self.variables], "quantile": [*self.quantiles]}
         return xr.Dataset(arrays, labels)
 
+    def sentences(self) -> Iterable[str]:
+        model, rows = self.model, self.summary.quantiles.swapaxes(0, 1)
+        for name, (low, middle, high) in zip(self.variables[:4], rows, strict=False):
+            if name.endswith(PREDICTIVE):
+                break
+            end, top = with_interval(low[-1], middle[-1], high[-1]), np.nan_to_num(middle).argmax()
+            if max(abs(low[-1]), abs(high[-1])) < 1e-4 * middle[top]:
+                end = "almost 0"
+            first = middle[1] if len(middle) > 1 and _is_incidence(model, name) else middle[0]
+            text = f"goes from {figure(first)} to {end} by {model.axis.phrase(self.times[-1])}."
+            if middle[top] > 1.2 * max(first, middle[-1]) > 0:
+                when = model.axis.phrase(self.times[top])
+                text += f" Its median peaks at {figure(middle[top])}, at {when}."
+            yield f"{called(model, name)} {text}"
+
     def _main_table(self) -> Table:
-        summary = self._summary
+        summary = self.summary
         values = {"mean": summary.mean.T, "sd": summary.sd.T, "se": summary.se.T}
         values |= dict(zip(map(quantile_name, self.quantiles), summary.quantiles.mT, strict=True))
         if summary.bounds is not None:
@@ -48,19 +65,21 @@ class Bands(ModelResult):
         return Table.of_grid({"time": self.times, "variable": self.variables}, values)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ExactForecast(Bands):
     """From the master equation. `lost` is the probability that has left its states, by time."""
 
     lost: Array
     _size: int
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [self.model.title, f"Exact, from the master equation on {self._size:,} states"]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         lost = {"lost": np.repeat(self.lost, len(self.variables))}
         return {"forecast": lambda: self._main_table().beside(lost)}
+
+    def plots(self) -> list[str]:
+        return ["bands.fan"]
 
 
 def exact_forecast(
@@ -86,7 +105,7 @@ def exact_forecast(
         quantiles=levels,
         lost=np.array(lost),
         _size=size,
-        _summary=Summary(mean, sd, 0 * sd, np.array(quantiles), None, None, Failures()),
+        summary=Summary(mean, sd, 0 * sd, np.array(quantiles), None, None, Failures()),
     )
 
 
@@ -94,5 +113,10 @@ def _describe(x: Array, p: Array, levels: Sequence[float]) -> list[float]:
     possible = p > 1e-18
     x, p = x[possible], p[possible]
     mean = float(x @ p)
-    quantiles = np.quantile(x, levels, weights=p, method="inverted_cdf")
+    quantiles = quantiles_of(x[None], levels, p)[:, 0]
     return [mean, float(np.sqrt((x - mean) ** 2 @ p)), *quantiles]
+
+
+def _is_incidence(model: Model, name: str) -> bool:
+    """Then its 0 at the start says only that nothing has been counted yet."""
+    return any(x.op == "incidence" for x in graph.walk(model.resolve([curve_of(model, name)])))

@@ -66,7 +66,7 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
 
 def _first_fault(model: Model, values: Mapping[str, float], step: float | None) -> str | None:
     """Look here, and then further and further along the last direction of the solution."""
-    written = _written(model)
+    written = model.driving
     rates = Formulas(model.in_states([model.rate(state) for state in model.states]))(values)
     scale = step or max(abs(values["t"]), model.axis.interval)
     for h in (0.0, *(scale * 10.0**k for k in range(-15, 1))):
@@ -76,14 +76,6 @@ def _first_fault(model: Model, values: Mapping[str, float], step: float | None) 
         if bad := [pair for pair, x in zip(written, results, strict=True) if not np.isfinite(x)]:
             return _describe(model, *bad[0], there)
     return None
-
-
-def _written(model: Model) -> list[tuple[Line, Node]]:
-    """The expressions that drive the model."""
-    found = model.written_rates
-    for event in model.events:
-        found += [(event.line, x) for x in (*event.times, *(value for _, value in event.changes))]
-    return found
 
 
 def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, Any]) -> str:

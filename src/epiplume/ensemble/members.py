@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from epiplume.data.options import Reading
-from epiplume.errors import InputError, listing
+from epiplume.errors import listing
 from epiplume.messages import note
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import Model
-from epiplume.model.sampling import MAX_SAMPLES, Design, stream
+from epiplume.model.sampling import MAX_SAMPLES, Design, Stream, stream
 from epiplume.options.choices import whole
 from epiplume.results.result import Result
+from epiplume.stats.resampling import systematic
 
 Piece = tuple[int, int, int]  # a block, and a range of members within it
 
@@ -30,7 +31,7 @@ class Members:
         """With a `seed`, each member also gets a random stream for its solver."""
         self.seed = seed
         if isinstance(source, Draws) and seed is not None:
-            source = source.keyed(stream(seed, 8))
+            source = source.keyed(stream(seed, Stream.SOLVER))
         self.source = source
         self.design = source if isinstance(source, Design) else None
         if isinstance(source, Design):
@@ -49,7 +50,7 @@ class Members:
 
     def _block(self, index: int) -> Draws:
         if isinstance(self.source, Design):
-            rng = None if self.seed is None else stream(self.seed, 8, index)
+            rng = None if self.seed is None else stream(self.seed, Stream.SOLVER, index)
             return self.source.block(index).keyed(rng)
         start = index * self.sizes[0]
         return self.source.take(slice(start, start + self.sizes[index]))
@@ -79,11 +80,7 @@ class Members:
             return self.first(count)
         weights = np.ones(self.size) if self.source.weights is None else self.source.weights
         count = count if self.weighted else min(count, self.size)
-        marks = (np.arange(count) + 0.5) / count * weights.sum()
-        chosen = self.source.take(
-            np.minimum(np.searchsorted(weights.cumsum(), marks), self.size - 1)
-        )
-        return Draws(chosen.columns, size=count)
+        return Draws(self.source.take(systematic(weights, count)).columns, size=count)
 
     def varying(self, names: Sequence[str]) -> Members:
         """With the other inputs nominal."""
@@ -96,14 +93,7 @@ class Members:
 
 
 def choose_members(
-    model: Model,
-    draws: Any,
-    samples: int | None,
-    sampler: str | None,
-    seed: int,
-    reading: Reading,
-    default: int = 4096,
-    random: bool = False,
+    model: Model, draws: Any, samples: int, sampler: str, seed: int, reading: Reading, random: bool
 ) -> Members:
     """`random` says whether the solver is."""
     if model.fuzzy:
@@ -111,11 +101,8 @@ def choose_members(
     if draws is not None:
         from epiplume.data.draws import read_draws
 
-        if samples is not None or sampler is not None:
-            raise InputError("--draws gives the members, so --samples and --sampler do not apply")
         given = getattr(draws, "draws", draws) if isinstance(draws, Result) else draws
         return Members(read_draws(given, model, reading), seed if random else None)
-    size = default if samples is None else whole(samples, "--samples", most=MAX_SAMPLES)
-    design = Design(model, size, sampler or "lhs", seed)
+    design = Design(model, whole(samples, "--samples", most=MAX_SAMPLES), sampler, seed)
     note(*design.notes())
     return Members(design, seed if random else None)

@@ -1,6 +1,6 @@
-"""A model's observed quantities: their curves, the scatter about them, and the data."""
+"""A model's observed quantities: their curves, their predictive distribution, and the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +9,13 @@ from epiplume.arrays import Array
 from epiplume.data.options import Reading
 from epiplume.ensemble.members import Piece
 from epiplume.errors import InputError
-from epiplume.expr.graph import ZERO, Node, node, symbol
+from epiplume.expr.graph import ZERO, Node, symbol
 from epiplume.messages import warn
-from epiplume.model.distributions import Distribution
+from epiplume.model.distributions import Distribution, ObservationModel
 from epiplume.model.draws import Draws, sd_column
+from epiplume.model.families import FAMILIES
 from epiplume.model.model import Model
-from epiplume.model.noise import NOISES
-from epiplume.model.sampling import stream
+from epiplume.model.sampling import Stream, stream
 from epiplume.options.choices import Names, choose_variables
 
 if TYPE_CHECKING:
@@ -29,28 +29,14 @@ def expected(model: Model, name: str) -> Node:
     observation = model.observations[name]
     if observation.distribution is None:
         return observation.value or ZERO
-    arguments = observation.distribution.arguments
-    if "meanlog" in arguments:
-        return node("exp", arguments["meanlog"])
-    return arguments["mean"] if "mean" in arguments else arguments["n"] * arguments["p"]
+    row = FAMILIES[observation.distribution.family].observed
+    assert row is not None
+    return row.curve(observation.distribution.arguments)
 
 
 def curve_of(model: Model, name: str) -> Node:
     own = name in model.states or name in model.definitions or name in model.inputs
     return symbol(name) if own else expected(model, name)
-
-
-def draw_observations(
-    family: str, arguments: Mapping[str, Array], rng: np.random.Generator
-) -> Array:
-    """New observations; NaN where the arguments are not valid."""
-    noise = NOISES[family]
-    with np.errstate(all="ignore"):
-        parameters = np.broadcast_arrays(*noise.parameters(arguments))
-        valid = np.isfinite(parameters).all(axis=0)
-        return np.where(
-            valid, noise.draw(rng, *(np.where(valid, x, 1) for x in parameters)), np.nan
-        )
 
 
 class Predictive:
@@ -72,15 +58,16 @@ class Predictive:
                 self.keep += distribution.arguments.values()
         self.names = [*self.curves, *(name + PREDICTIVE for name in self._distributions)]
         self._seed = seed
-        self.transform = self._add_noise if self._distributions else None
+        self.transform = self._add_observations if self._distributions else None
 
-    def _add_noise(self, values: Array, draws: Draws, piece: Piece) -> Array:
-        rng, rows = stream(self._seed, 1, *piece[:2]), iter(values[len(self.curves) :])
+    def _add_observations(self, values: Array, draws: Draws, piece: Piece) -> Array:
+        rng, rows = (
+            stream(self._seed, Stream.OBSERVATIONS, *piece[:2]),
+            iter(values[len(self.curves) :]),
+        )
         new = [
-            draw_observations(
-                distribution.family, {key: next(rows) for key in distribution.arguments}, rng
-            )
-            for distribution in self._distributions.values()
+            ObservationModel(x.family, {key: next(rows) for key in x.arguments}).draw(rng)
+            for x in self._distributions.values()
         ]
         return np.concatenate([values[: len(self.curves)], new])
 

@@ -1,54 +1,17 @@
-"""The meaning of every operation, in NumPy. The compiled kernels are tested against it."""
+"""Expressions evaluated on numbers, on intervals and on power series."""
 
-import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from epiplume.expr.graph import Node, walk
-
-# Below 0, at 0 to 170, and beyond. A fraction is rounded down.
-FACTORIALS = (np.nan, *(float(math.factorial(n)) for n in range(171)), np.inf)
-
-
-def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: test(*args) * 1.0
-
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "pow": np.power,
-    "lt": _truth(np.less),
-    "le": _truth(np.less_equal),
-    "gt": _truth(np.greater),
-    "ge": _truth(np.greater_equal),
-    "eq": _truth(np.equal),
-    "ne": _truth(np.not_equal),
-    "and": _truth(np.logical_and),
-    "or": _truth(np.logical_or),
-    "not": _truth(np.logical_not),
-    "if": lambda condition, yes, no: np.where(condition != 0, yes, no),
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "atan": np.arctan,
-    "floor": np.floor,
-    "factorial": lambda x: np.take(FACTORIALS, np.searchsorted(np.arange(172), x, "right")),
-    "mod": lambda a, b: a - b * np.floor(np.divide(a, b)),
-}
+from epiplume.arrays import Array
+from epiplume.expr import graph
+from epiplume.expr.graph import Node, node, walk
+from epiplume.expr.intervals import Range, rising
+from epiplume.expr.operations import OPERATIONS, operation
 
 
 class Formulas:
@@ -81,10 +44,51 @@ def apply(item: Node, args: list[Any], values: Mapping[str, Any]) -> Any:
         return item.value
     if item.op == "sym":
         return values[item.value]
-    if item.op in ("interpolate", "lookup"):  # the node's value is a table, called with the time
-        return item.value(*args)
-    return OPERATIONS[item.op](*args)
+    row = operation(item)
+    return row.value(item.value, *args) if row.tabulated else row.value(*args)
 
 
 def evaluate(expression: Node, values: Mapping[str, Any]) -> Any:
     return Formulas([expression])(values)[0]
+
+
+def bounds(roots: Sequence[Node], ranges: Mapping[Node, Range]) -> list[Range]:
+    """Each occurrence of a leaf counts as independent, so the bounds may be far from tight."""
+
+    def visit(item: Node, args: list[Range]) -> Range:
+        if item in ranges:
+            return ranges[item]
+        if all(low is high for low, high in args):
+            return (node(item.op, *(low for low, _ in args), value=item.value),) * 2
+        return (operation(item).interval or partial(rising, item.op))(*args)
+
+    results = graph.fold(roots, visit)
+    return [results[root] for root in roots]
+
+
+@np.errstate(all="ignore")
+def expand(
+    roots: Sequence[Node], series: Mapping[str, Array], constants: Mapping[str, float]
+) -> list[Array]:
+    """The series of each root. Whatever uses a name in `series` must be smooth."""
+    unit = np.eye(1, len(next(iter(series.values()))))[0]
+
+    def lifted(value: Any) -> Array:
+        return np.asarray(value if np.ndim(value) else value * unit)
+
+    def visit(item: Node, args: list[Any]) -> Any:
+        if item.op == "sym" and item.value in series:
+            return series[item.value]
+        if item.op == "if":
+            return args[1] if args[0] else args[2]
+        if any(map(np.ndim, args)) and (rule := operation(item).series):
+            return rule(*map(lifted, args))
+        return apply(item, args, constants)
+
+    results = graph.fold(roots, visit)
+    return [lifted(results[root]) for root in roots]
+
+
+def is_plain(expression: Node) -> bool:
+    """Whether it is arithmetic on numbers alone."""
+    return all(item.op == "num" or item.op in OPERATIONS for item in walk([expression]))

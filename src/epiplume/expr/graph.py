@@ -13,6 +13,8 @@ from weakref import WeakValueDictionary
 T = TypeVar("T")
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+
+TRUTH_VALUED = COMPARISONS | {"and", "or", "not"}
 # Operations that make one number of a whole run, and how each is written.
 OVER_TIME = {"highest": "max", "lowest": "min"} | {
     name: name for name in ("argmax", "argmin", "final", "at", "first")

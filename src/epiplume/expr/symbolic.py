@@ -8,18 +8,14 @@ import sympy
 
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
+from epiplume.expr.operations import OPERATIONS
 from epiplume.expr.printing import show
 
 _RULES: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
     "sub": operator.sub,
-    "mul": operator.mul,
     "div": operator.truediv,
     "neg": operator.neg,
-    "abs": sympy.Abs,
-    "min": sympy.Min,
-    "max": sympy.Max,
-    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan")},
+    **{name: getattr(sympy, row.sympy) for name, row in OPERATIONS.items() if row.sympy},
 }
 
 

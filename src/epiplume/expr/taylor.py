@@ -1,22 +1,21 @@
-"""Expressions evaluated on truncated power series. A series is its array of coefficients."""
+"""Arithmetic on truncated power series. A series is its array of coefficients."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.expr import graph
-from epiplume.expr.evaluate import apply
 from epiplume.expr.graph import Node
 
 
-def _multiply(a: Array, b: Array) -> Array:
+def multiply(a: Array, b: Array) -> Array:
     return np.convolve(a, b)[: len(a)]
 
 
-def _divide(a: Array, b: Array) -> Array:
+def divide(a: Array, b: Array) -> Array:
     result = np.zeros_like(a)
     for k in range(len(a)):
         result[k] = (a[k] - result[:k] @ b[k:0:-1]) / b[0]
@@ -31,7 +30,7 @@ def integral(a: Array, start: float) -> Array:
     return np.append(start, a[:-1] / np.arange(1, len(a)))
 
 
-def _exp(a: Any) -> Any:
+def exp(a: Any) -> Any:
     """From (e^a)' = a' e^a. The series may be complex."""
     result, slope = np.zeros_like(a), _slope(a)
     result[0] = np.exp(a[0])
@@ -40,67 +39,28 @@ def _exp(a: Any) -> Any:
     return result
 
 
-def _log(a: Array) -> Array:
-    return integral(_divide(_slope(a), a), np.log(a[0]))
+def log(a: Array) -> Array:
+    return integral(divide(_slope(a), a), np.log(a[0]))
 
 
-def _power(a: Array, b: Array) -> Array:
+def power(a: Array, b: Array) -> Array:
     one = np.eye(1, len(a))[0]
     if b[1:].any() or b[0] % 1 or abs(b[0]) > 256:
-        return np.asarray(_exp(_multiply(b, _log(a))))
+        return np.asarray(exp(multiply(b, log(a))))
     result = one
     for _ in range(int(abs(b[0]))):
-        result = _multiply(result, a)
-    return result if b[0] >= 0 else _divide(one, result)
+        result = multiply(result, a)
+    return result if b[0] >= 0 else divide(one, result)
 
 
-def _tanh(a: Array) -> Array:
+def tanh(a: Array) -> Array:
     sign, one = math.copysign(1, a[0]), np.eye(1, len(a))[0]
-    small = _exp(-2 * sign * a)
-    return sign * _divide(one - small, one + small)
+    small = exp(-2 * sign * a)
+    return sign * divide(one - small, one + small)
 
 
-SMOOTH: dict[str, Callable[..., Array]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "neg": np.negative,
-    "mul": _multiply,
-    "div": _divide,
-    "pow": _power,
-    "exp": _exp,
-    "log": _log,
-    "log10": lambda a: _log(a) / math.log(10),
-    "sqrt": lambda a: _exp(_log(a) / 2),
-    "sin": lambda a: _exp(1j * a).imag,
-    "cos": lambda a: _exp(1j * a).real,
-    "tanh": _tanh,
-    "atan": lambda a: integral(
-        _divide(_slope(a), np.eye(1, len(a))[0] + _multiply(a, a)), np.arctan(a[0])
-    ),
-}
-
-
-@np.errstate(all="ignore")
-def expand(
-    roots: Sequence[Node], series: Mapping[str, Array], constants: Mapping[str, float]
-) -> list[Array]:
-    """The series of each root. Whatever uses a name in `series` must be in SMOOTH."""
-    unit = np.eye(1, len(next(iter(series.values()))))[0]
-
-    def lifted(value: Any) -> Array:
-        return np.asarray(value if np.ndim(value) else value * unit)
-
-    def visit(item: Node, args: list[Any]) -> Any:
-        if item.op == "sym" and item.value in series:
-            return series[item.value]
-        if item.op == "if":
-            return args[1] if args[0] else args[2]
-        if any(map(np.ndim, args)):
-            return SMOOTH[item.op](*map(lifted, args))
-        return apply(item, args, constants)
-
-    results = graph.fold(roots, visit)
-    return [lifted(results[root]) for root in roots]
+def atan(a: Array) -> Array:
+    return integral(divide(_slope(a), np.eye(1, len(a))[0] + multiply(a, a)), np.arctan(a[0]))
 
 
 def degree(roots: Sequence[Node], degrees: Mapping[str, float]) -> list[float]:

@@ -1,6 +1,5 @@
 """A result that is draws of the inputs: what bootstrap, abc and mcmc have in common."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,38 +9,34 @@ from epiplume.model.draws import Draws
 from epiplume.options.choices import quantile_name
 from epiplume.results.result import ModelResult, Tables
 from epiplume.results.table import Table
-from epiplume.stats.moments import Moments
-from epiplume.stats.quantiles import quantiles_of
+from epiplume.stats.quantiles import describe
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimates(ModelResult):
     """Give it, or its `draws`, to `forecast(draws=...)`."""
 
     draws: Draws
-    _problem: Problem
-    _levels: tuple[float, ...]
+    problem: Problem
+    levels: tuple[float, ...]
 
-    def _draws(self) -> Draws:
+    def saved_draws(self) -> Draws:
         return self.draws
 
-    def _tables(self) -> Tables:
-        return {self.command: self._summary}
+    def usual_tables(self) -> Tables:
+        return {self.command: self.summary_table}
 
-    def _record(self) -> dict[str, Any]:
-        return {**super()._record(), "fitted_until": float(self._problem.times.max())}
+    def plots(self) -> list[str]:
+        pairs = ["estimates.pairs"] * (len(self.problem.free) > 1)
+        return ["estimates.marginals", *pairs, "estimates.predictive"]
+
+    def record(self) -> dict[str, Any]:
+        return {**super().record(), "fitted_until": float(self.problem.times.max())}
 
     def _more_columns(self) -> dict[str, Any]:
         return {}
 
-    @np.errstate(all="ignore")
-    def _summary(self) -> Table:
-        names, weights = self._problem.free, self.draws.weights
-        rows, size = np.array([self.draws[name] for name in names]), self.draws.effective_size
-        moments = Moments.of(rows, weights)
-        sd = np.sqrt(np.divide(moments.squares / moments.weight * size, size - 1))
-        quantiles = quantiles_of(rows, self._levels, weights)
-        columns = dict(zip(map(quantile_name, self._levels), quantiles, strict=True))
-        return Table(
-            {"parameter": names, "mean": moments.mean, "sd": sd, **columns, **self._more_columns()}
-        )
+    def summary_table(self) -> Table:
+        names = self.problem.free
+        found = describe(np.array([self.draws[x] for x in names]), self.levels, self.draws.weights)
+        columns = dict(zip(("mean", "sd", *map(quantile_name, self.levels)), found, strict=True))
+        return Table({"parameter": names, **columns, **self._more_columns()})

@@ -11,11 +11,10 @@ from epiplume.inference.objective import Objective, Space
 from epiplume.inference.optimisers import OPTIMISERS, Found, Searches
 from epiplume.inference.problem import Problem
 from epiplume.messages import note, plural, warn
-from epiplume.model.sampling import Design, stream
+from epiplume.model.sampling import Design, Stream, stream
 from epiplume.options import choices
 from epiplume.parallel.threads import map_on_threads
 
-STARTS = 32
 _SCREENED = 32  # points for each start
 _GROUP_VALUES = 2**19
 
@@ -110,7 +109,7 @@ class Multistart:
         if count == 1:
             return nominal[:, None]
         draws = Design(problem.model, max(2048, _SCREENED * count), "lhs", seed, problem.free).all()
-        points, rng = np.array([draws[name] for name in problem.free]), stream(seed, 2)
+        points, rng = np.array([draws[name] for name in problem.free]), stream(seed, Stream.STARTS)
         # A range that reaches down to 0 says little of the order of magnitude, so try them all.
         reaches_zero = (space.low >= 0) & (space.low < 1e-2 * space.spread) & ~space.whole
         shrink = reaches_zero[:, None] & (rng.random(points.shape) < 0.3)

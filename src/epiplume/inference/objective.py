@@ -10,8 +10,8 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import ONE, Node, node
 from epiplume.inference.problem import Problem
-from epiplume.model.noise import NOISES
 from epiplume.model.sampling import Design
+from epiplume.stats.quantiles import quantiles_of
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Space:
         self._problem, model = problem, problem.model
         draws = Design(model, 512, "lhs", 0, problem.free).all()
         self.sample = np.array([draws[name] for name in problem.free])
-        self.spread = np.subtract(*np.quantile(self.sample, [0.9, 0.1], axis=1)) + 1e-300
+        self.spread = np.subtract(*quantiles_of(self.sample, [0.9, 0.1])) + 1e-300
         values = problem.inputs(self.sample)
         priors = {name: model.inputs[name].frozen(values) for name in problem.free}
         ends = {name: prior.support() for name, prior in priors.items()}
@@ -127,10 +127,15 @@ class Objective:
         value, information = np.zeros(m) + as_stated[0], np.zeros((m, p, p))
         gradient = np.zeros((m, p)) + jacobian_of(as_stated).T
         for term in problem.likelihoods:
-            parameters = np.broadcast_arrays(*term.parameters(values))
-            weights = NOISES[term.family or ""].information(*(x[:, 0] for x in parameters))
-            for parameter, weight in zip(parameters, weights, strict=True):
-                information += _gram(jacobian_of(parameter) * np.sqrt(weight)[:, None])
+            stated = term.given(values)
+            parameters = np.broadcast_arrays(*stated.parameters)
+            weights = stated.row.information(*(x[:, 0] for x in parameters))
+            jacobians = list(map(jacobian_of, parameters))
+            for jacobian, weight in zip(jacobians, weights, strict=False):
+                information += _gram(jacobian * np.sqrt(weight)[:, None])
+            for weight in weights[len(parameters) :]:
+                cross = np.einsum("nim,njm->mij", jacobians[0] * weight[:, None], jacobians[1])
+                information += cross + cross.mT
         if problem.squares:
             curves = problem.curves(values, problem.squares)
             residuals, jacobian = (

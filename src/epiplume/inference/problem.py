@@ -14,13 +14,14 @@ from epiplume.arrays import Array
 from epiplume.data.series import Series
 from epiplume.engine.settings import Settings
 from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.predictive import draw_observations, expected
+from epiplume.ensemble.predictive import expected
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
+from epiplume.model.distributions import ObservationModel
 from epiplume.model.draws import Draws
+from epiplume.model.families import FAMILIES
 from epiplume.model.model import Model
-from epiplume.model.noise import NOISES
-from epiplume.model.sampling import Design, stream
+from epiplume.model.sampling import Design, Stream, stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,14 @@ class Term:
     curve: int  # among the simulator's quantities
     arguments: Mapping[str, int]
 
-    def parameters(self, values: Array) -> Sequence[Any]:
-        """Those of its distribution, each [observation, member]."""
+    @property
+    def counts(self) -> bool:
+        return self.family is not None and FAMILIES[self.family].discrete
+
+    def given(self, values: Array) -> ObservationModel:
+        """With arguments that are each [observation, member]."""
         arguments = {key: values[i, self.at] for key, i in self.arguments.items()}
-        return NOISES[self.family or ""].parameters(arguments)
+        return ObservationModel(self.family or "", arguments)
 
 
 class Problem:
@@ -101,9 +106,9 @@ class Problem:
         draws = self.draws(points).keyed(rng if self.settings.random else None)
         values, parts = self.simulator.run(draws).values, []
         for term in self.terms:
-            given = {key: values[i, term.at] for key, i in term.arguments.items()}
-            curve = values[term.curve, term.at]
-            parts.append(draw_observations(term.family, given, rng) if term.family else curve)
+            parts.append(
+                term.given(values).draw(rng) if term.family else values[term.curve, term.at]
+            )
         return np.concatenate(parts)
 
     @cached_property
@@ -125,8 +130,7 @@ class Problem:
     def log_likelihood_as_stated(self, values: Array, y: Array) -> Array:
         total = np.zeros(values.shape[2:])
         for term in self.likelihoods:
-            noise = NOISES[term.family or ""]
-            total = total + noise.log_likelihood(y[term.span], *term.parameters(values)).sum(axis=0)
+            total = total + term.given(values).log_likelihood(y[term.span]).sum(axis=0)
         return total
 
     def log_likelihood_of_squares(self, residuals: Array) -> Array:
@@ -157,7 +161,7 @@ class Problem:
 
     def with_unused_inputs(self, draws: Draws, seed: int) -> Draws:
         """Inputs that the data say nothing of keep their priors."""
-        rng = stream(seed, 6)
+        rng = stream(seed, Stream.UNUSED_INPUTS)
         values = self.model.values(
             draws.columns, lambda _, distribution: distribution.quantile(rng.random(len(draws)))
         )
@@ -172,7 +176,7 @@ class Problem:
             self.simulator.keep[i]
             for term in self.likelihoods
             for key, i in term.arguments.items()
-            if key in ("sd", "sdlog", "size")
+            if (row := FAMILIES[term.family or ""].observed) and key in row.spread
         ]
         used = graph.names(*self.model.resolve(x for x in spreads if isinstance(x, Node)))
         return bool(self.squares or set(used) & set(self.free))

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,21 +25,23 @@ class Test(NamedTuple):
     p: float
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ResidualChecks(Result):
     """`verdict` is the finding in words; `passed` is None if there are too few points to tell."""
 
     verdict: str
     passed: bool | None
     correlated: bool
-    _series: Mapping[str, Array]
-    _tests: tuple[Test, ...]
+    series: Mapping[str, Array]
+    tests: tuple[Test, ...]
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [f"Residuals: {self.verdict}"]
 
-    def _tables(self) -> Tables:
-        return {"residuals": lambda: Table.of_rows(Test._fields, self._tests)}
+    def usual_tables(self) -> Tables:
+        return {"residuals": lambda: Table.of_rows(Test._fields, self.tests)}
+
+    def plots(self) -> list[str]:
+        return ["residuals.residuals"] * bool(self.series)
 
 
 def check_residuals(
@@ -76,7 +77,7 @@ def check_residuals(
     }[passed]
     tests = (*(test for found in serial.values() for test in found), *shape)
     return ResidualChecks(
-        verdict=verdict, passed=passed, correlated=bool(correlated), _series=usable, _tests=tests
+        verdict=verdict, passed=passed, correlated=bool(correlated), series=usable, tests=tests
     )
 
 

@@ -1,19 +1,18 @@
-"""How the data scatter about a fitted curve, and new data sets that scatter alike."""
+"""The residuals of a fit, and new data sets with residuals like them."""
+
+from typing import Any
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.ensemble.predictive import draw_observations
 from epiplume.errors import InputError
 from epiplume.inference.problem import Problem, Term
-from epiplume.model.noise import NOISES
 
 METHODS = ("normal", "resample", "block", "parametric")
-COUNTS = ("poisson", "negbin", "binomial")
 
 
 class ResidualModel:
-    """Residuals are data minus model; with a distribution, in its standard deviations."""
+    """Residuals are data minus model; with a distribution, they are standardised."""
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, point: Array) -> None:
@@ -27,17 +26,10 @@ class ResidualModel:
         # A start that was copied from the data is met exactly, and says nothing about noise.
         exact = np.isclose(curves, problem.y[:, None], rtol=1e-12, atol=0).all(axis=1)
         self.informative = ~(exact & (problem.times == problem.model.axis.start))
-        self._centre, self._scale = self.fitted.copy(), np.ones(len(problem.y))
-        self._logged = np.zeros(len(problem.y), bool)
+        self.residuals = problem.y - self.fitted
         for term in problem.likelihoods:
-            noise, parameters = NOISES[term.family or ""], term.parameters(self._values)
-            self._logged[term.span] = logged = term.family == "lognormal"
-            self._centre[term.span] = np.ravel(parameters[0] if logged else noise.mean(*parameters))
-            self._scale[term.span] = np.ravel(
-                parameters[1] if logged else noise.variance(*parameters) ** 0.5
-            )
-        y = np.where(self._logged, np.log(problem.y), problem.y)
-        self.residuals = (y - self._centre) / self._scale
+            y, curve = problem.y[term.span, None], self.fitted[term.span, None]
+            self.residuals[term.span] = term.given(self._values).residuals(y, curve)[:, 0]
 
     def table(self, values: Array | None = None) -> Array:
         """The residuals, or other values, as [row of the data, term], with NaN for gaps."""
@@ -62,11 +54,9 @@ class ResidualModel:
                 if method == "normal"
                 else self._resampled(count, block, rng)
             )
-            noise = np.concatenate([table[term.rows, j] for j, term in enumerate(problem.terms)])
-            y = self._centre[:, None] + self._scale[:, None] * noise
-            y[self._logged] = np.exp(y[self._logged])
-            for term in (term for term in problem.likelihoods if term.family in COUNTS):
-                y[term.span] = np.maximum(np.rint(y[term.span]), 0)
+            y = np.concatenate(
+                [self._data(term, table[term.rows, j]) for j, term in enumerate(problem.terms)]
+            )
         return np.where(self.informative[:, None], y, problem.y[:, None])
 
     def _centred(self) -> Array:
@@ -103,21 +93,22 @@ class ResidualModel:
                 out[rows, j] = table[rows[picks], j]
         return out
 
-    def _parametric(self, term: Term, count: int, rng: np.random.Generator) -> Array:
-        problem, centre = self.problem, self._centre[term.span, None]
-        shape = (len(term.rows), count)
+    def _data(self, term: Term, residuals: Array) -> Any:
+        curve = self.fitted[term.span, None]
         if not term.family:
-            residuals = self.table()[:, problem.terms.index(term)]
-            variance = np.nansum(residuals**2) / max(1, (~np.isnan(residuals)).sum() - self.lost())
-            return np.asarray(rng.normal(centre, np.sqrt(variance), shape))
-        if term.family in COUNTS:
-            given = {
-                k: np.broadcast_to(self._values[i, term.at], shape)
-                for k, i in term.arguments.items()
-            }
-            return draw_observations(term.family, given, rng)
+            return curve + residuals
+        return term.given(self._values).from_residuals(residuals, curve)
+
+    def _parametric(self, term: Term, count: int, rng: np.random.Generator) -> Any:
+        problem = self.problem
+        if term.counts:
+            return term.given(np.repeat(self._values, count, axis=2)).draw(rng)
         # A fitted sd is too small, and each refit makes it smaller again. This undoes both.
         n = len(problem.y)
-        wider = n / (n - len(problem.free) + 1) if problem.scale_is_estimated else 1
-        y = centre + wider * self._scale[term.span, None] * rng.standard_normal(shape)
-        return np.asarray(np.exp(y) if term.family == "lognormal" else y)
+        sd = n / (n - len(problem.free) + 1) if problem.scale_is_estimated else 1
+        if not term.family:
+            residuals = self.table()[:, problem.terms.index(term)]
+            sd = np.sqrt(
+                np.nansum(residuals**2) / max(1, np.isfinite(residuals).sum() - self.lost())
+            )
+        return self._data(term, sd * rng.standard_normal((len(term.rows), count)))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
+from epiplume.data.options import Reading
 from epiplume.data.series import Series, read_series
-from epiplume.engine.settings import choose_settings
+from epiplume.engine.settings import Settings
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
@@ -15,35 +16,25 @@ from epiplume.expr.graph import Node
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import prepare
 from epiplume.messages import note, plural, warn
+from epiplume.model.families import FAMILIES
 from epiplume.model.model import Model
-from epiplume.model.noise import NOISES
 from epiplume.model.time_axis import TimeLike
-from epiplume.options.choices import Names, Options, choose_inputs
+from epiplume.options.choices import Names, choose_inputs
+from epiplume.options.shared import Calibration
 
 
-def set_up(
-    model: Model,
-    data: Any,
-    free: Names,
-    until: TimeLike | None,
-    options: Options,
-    rtol: float,
-    candidate: bool = False,
-    may_be_random: bool = False,
-) -> Problem:
-    """A `candidate` in model selection may have nothing to estimate."""
-    model, series = read_observed(model, data, options)
-    series = _usable(model, series, until)
+def set_up(model: Model, options: Calibration, settings: Settings, candidate: bool) -> Problem:
+    model, series = read_observed(model, options.get("data"), options)
+    series = _usable(model, series, options.get("until"))
     _check_values(model, series)
-    # A search meets hopeless inputs, on which it should not spend long.
-    settings = choose_settings(model, options, rtol, may_be_random)
-    if not options.get("max_steps"):
+    if not options.get("max_steps"):  # a search should not spend long on hopeless inputs
         settings = replace(settings, max_steps=settings.max_steps // 10)
-    chosen = [] if candidate and not model.uncertain else _choose_free(model, series, free)
-    return Problem(model, series, chosen, settings)
+    nothing = candidate and not model.uncertain
+    free = [] if nothing else _choose_free(model, series, options.get("free"))
+    return Problem(model, series, free, settings)
 
 
-def read_observed(model: Model, data: Any, options: Options) -> tuple[Model, Series]:
+def read_observed(model: Model, data: Any, options: Reading) -> tuple[Model, Series]:
     """A model without `observe` lines gets one for each variable that the data have."""
     source = model.data if data is None else data
     if source is None:
@@ -102,12 +93,12 @@ def _whole_windows(model: Model, name: str, series: Series) -> Array:
 
 def _check_values(model: Model, series: Series) -> None:
     for name, column in series.values.items():
-        if stated := model.observations[name].distribution:
-            noise = NOISES[stated.family]
-            for i in np.flatnonzero(~np.isnan(column) & ~noise.accepts(column))[:1]:
+        stated = model.observations[name].distribution
+        if stated and (row := FAMILIES[stated.family].observed):
+            for i in np.flatnonzero(~np.isnan(column) & ~row.accepts(column))[:1]:
                 raise InputError(
                     f"{series.source}:{series.lines[i]:.0f}: `{name}` is {column[i]:g}, but a "
-                    f"{stated.family} observation takes {noise.takes}. Correct the value, leave the "
+                    f"{stated.family} observation takes {row.takes}. Correct the value, leave the "
                     "cell empty, or choose another distribution."
                 )
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from epiplume.arrays import Array
 from epiplume.errors import InputError, closest, unknown
-from epiplume.files import decode, plain_lines, read_bytes
+from epiplume.files import PathLike, decode, plain_lines, read_bytes
 from epiplume.language.build import MAX_BYTES, build, split_lines
 from epiplume.messages import collecting, note, warn
 from epiplume.model.model import BASELINE, Model
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 GALLERY = Path(__file__).parents[1] / "gallery"
 
-ModelLike = Model | str | os.PathLike[str]
+ModelLike = Model | PathLike
 Lines = str | Sequence[str] | None
 
 
@@ -45,7 +45,7 @@ def models() -> pd.DataFrame:
     return gallery_table().to_pandas()
 
 
-def load(source: str | os.PathLike[str], *, set: Lines = None, amounts: bool = False) -> Model:
+def load(source: PathLike, *, set: Lines = None, amounts: bool = False) -> Model:
     """The model in a .plume or SBML file, or the gallery's model of that name.
 
     `set` adds or replaces lines. With `amounts`, SBML species are amounts, not concentrations.

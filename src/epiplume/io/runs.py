@@ -13,7 +13,7 @@ def fitted_until(draws: Any) -> float | None:
     """The time of the last data behind `draws`, if a result or the run.json beside them tells."""
     try:
         if isinstance(draws, ModelResult):
-            return float(draws._record()["fitted_until"])
+            return float(draws.record()["fitted_until"])
         if isinstance(draws, str | os.PathLike):
             from epiplume.data.draws import draws_file
 

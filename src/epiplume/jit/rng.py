@@ -15,7 +15,7 @@ def _mix(z: Value) -> Value:
     return result
 
 
-class Stream:
+class Generator:
     """SplitMix64 (Steele, Lea and Flood 2014). A lane that waits draws nothing."""
 
     def __init__(self, key: Value) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from epiplume.jit.ir import F64, I32, Value
+from epiplume.jit.ir import F64, I32, I64, Value
 
 # Adding this rounds a float to a whole number and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -111,3 +111,20 @@ def rough_exp2(x: Value) -> Value:
     """The inverse of `rough_log2`, for x within the range of exponents."""
     high: Value = (x * 2.0**20 + (1022.957 * 2**20 + _ROUNDER)).bits() << 32
     return high.bits()
+
+
+def lookup(knots: Sequence[float], levels: Sequence[float], t: Value) -> Value:
+    """A binary search in each lane. It runs at each discontinuity, not at each step."""
+    fn = t.fn
+    size = 1 << len(knots).bit_length()
+    padded = fn.table([*knots, *(math.nan,) * (size - len(knots))])
+    passed = fn.variable(fn.vector(0, I64))
+    for level in fn.range(1, size.bit_length()):
+        further = passed.get() + (fn.constant(size, I64) >> level)
+        passed.set(further, padded.gather(further - 1) <= t)
+    return fn.table(levels).gather(passed.get())
+
+
+def in_each_lane(name: str, x: Value) -> Value:
+    """A function of the C library, for those too rare to have a vector form."""
+    return x.fn.pack([x.fn.call(name, F64, 0, x.lane(i)) for i in range(x.lanes)])

@@ -150,8 +150,7 @@ def _check_flow_names(item: st.Statement, declared: Mapping[str, st.Statement]) 
             )
 
 
-def _rates(model: Model) -> list[tuple[Line, Node]]:
-    rates = model.written_rates
+def _resolved(model: Model, rates: list[tuple[Line, Node]]) -> list[tuple[Line, Node]]:
     return list(zip((x for x, _ in rates), model.resolve(x for _, x in rates), strict=True))
 
 
@@ -167,9 +166,8 @@ def check_meaning(model: Model) -> None:
             item.frozen(model.nominal)
         if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
             raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
-    moving = _rates(model)
+    moving = _resolved(model, model.driving)
     for event in model.events:
-        moving += [(event.line, x) for x in model.resolve(value for _, value in event.changes)]
         if not set(graph.names(*model.resolve(event.times))) <= set(model.inputs):
             raise event.line.error(
                 "the time of an event may use parameters only",
@@ -217,9 +215,9 @@ def lint_warnings(model: Model, statements: Sequence[st.Statement]) -> Iterator[
 
 def _instants(model: Model) -> Iterator[str]:
     """A condition that holds for one instant has no effect on a rate."""
-    rates = _rates(model)
+    rates = _resolved(model, model.written_rates)
     tests = [item for item in graph.walk(rate for _, rate in rates) if item.op == "eq"]
-    slopes = derivative([test.args[0] - test.args[1] for test in tests], {TIME: ONE})
+    slopes = derivative(model.in_states(x.args[0] - x.args[1] for x in tests), {TIME: ONE})
     fleeting = {test for test, slope in zip(tests, slopes, strict=True) if slope is not ZERO}
     for line, rate in rates if fleeting else ():
         if test := next((item for item in graph.walk([rate]) if item in fleeting), None):

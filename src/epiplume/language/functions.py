@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 from epiplume.errors import closest, listing
-from epiplume.expr.evaluate import OPERATIONS, evaluate
-from epiplume.expr.graph import ONE, TIME, Node, node, walk
-from epiplume.model.distributions import FAMILIES, Distribution
+from epiplume.expr.evaluate import evaluate, is_plain
+from epiplume.expr.graph import ONE, TIME, Node, node
+from epiplume.expr.operations import OPERATIONS
+from epiplume.model.distributions import Distribution
+from epiplume.model.families import FAMILIES
 from epiplume.model.fuzzy import FUZZY
-from epiplume.model.noise import NOISES
 from epiplume.model.source import Word
 
 _DERIVED: dict[str, Callable[[Node], Node]] = {
@@ -23,16 +24,14 @@ _DERIVED: dict[str, Callable[[Node], Node]] = {
     "acos": lambda x: node("atan", node("sqrt", (ONE - x) / (ONE + x))) * 2,
 }
 _PLAIN = {
-    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tanh", "floor"), "x"),
-    **dict.fromkeys(("atan", "factorial", *_DERIVED), "x"),
-    "mod": "x, period",
-    "if": "condition, then, otherwise",
+    **{name: row.arguments for name, row in OPERATIONS.items() if row.arguments},
+    **dict.fromkeys(_DERIVED, "x"),
     "sum": "I[age]",
     **dict.fromkeys(("argmax", "argmin", "final"), "x"),
     "at": "x, time",
     "first": "condition",
 }
-_FUNCTIONS = (*_PLAIN, "min", "max", "interpolate", "incidence", "cumulative", "read")
+_FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read")
 _ELSEWHERE = {"ln": "log", "ifelse": "if", "where": "if", "norm": "normal", "unif": "uniform"}
 
 
@@ -86,7 +85,7 @@ def _expressions(function: Word, arguments: Sequence[Argument]) -> list[Node]:
 def _unknown_function(function: Word) -> Exception:
     name = function.text
     guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
-    if name in (*FAMILIES, *NOISES, *FUZZY):
+    if name in (*FAMILIES, *FUZZY):
         hint = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
     elif guess:
         hint = f"Did you mean `{guess}`?"
@@ -113,8 +112,7 @@ def _flow_total(function: Word, args: list[Node]) -> Node:
         )
     if len(args) == 1:
         return node(name, args[0])
-    plain = not any(item.op not in ("num", *OPERATIONS) for item in walk([args[1]]))
-    window = float(evaluate(args[1], {})) if plain else math.nan
+    window = float(evaluate(args[1], {})) if is_plain(args[1]) else math.nan
     if not 0 < window < math.inf:
         raise function.error(
             "the window of `incidence` must be a number above 0",
@@ -127,22 +125,23 @@ def prior(family: Word, arguments: Sequence[Argument]) -> Distribution:
     if family.text in FUZZY:
         trapezoid = family.text == "fuzzy" and len(arguments) > 3
         return _distribution(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
-    if family.text not in FAMILIES:
-        raise _unknown_family(family, [*FAMILIES, *FUZZY], "an input")
+    if family.text not in (known := [name for name, row in FAMILIES.items() if row.ppf]):
+        raise _unknown_family(family, [*known, *FUZZY], "an input")
     return _distribution(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
 
 
 def observation_model(family: Word, arguments: Sequence[Argument]) -> Distribution:
-    if family.text not in NOISES:
-        raise _unknown_family(family, NOISES, "an observation")
-    return _distribution(family, arguments, NOISES[family.text].forms, ())
+    if family.text not in (known := [name for name, row in FAMILIES.items() if row.observed]):
+        raise _unknown_family(family, known, "an observation")
+    return _distribution(family, arguments, FAMILIES[family.text].forms, ())
 
 
 def _unknown_family(family: Word, known: Collection[str], role: str) -> Exception:
     guess = _ELSEWHERE.get(family.text) or closest(family.text, known)
     hint = f"Did you mean `{guess}`? " if guess in known else ""
     return family.error(
-        f"`{family.text}` is not a distribution for {role}", f"{hint}Choose from {listing(known)}."
+        f"`{family.text}` is not a distribution for {role}",
+        f"{hint}Choose from {listing(known, 30)}.",
     )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
 from epiplume.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,10 +59,7 @@ class Draws:
     @property
     def effective_size(self) -> float:
         """How many equally weighted members would be as informative."""
-        if self.weights is None:
-            return float(len(self))
-        shares = self.weights / self.weights.sum()
-        return float(1 / (shares @ shares))
+        return float(len(self)) if self.weights is None else effective_size(self.weights)
 
     def take(self, rows: Any) -> Draws:
         """The members at `rows`: a slice, indices or a mask."""

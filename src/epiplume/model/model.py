@@ -182,6 +182,12 @@ class Model:
         of_equations = [(item.line, item.rate) for item in self.equations.values()]
         return [(flow.line, flow.rate) for flow in self.flows] + of_equations
 
+    @cached_property
+    def driving(self) -> list[tuple[Line, Node]]:
+        """All that moves the states, with its line: rates, and the times and values of events."""
+        of_events = [(event.line, x) for event in self.events for x in event.parts]
+        return self.written_rates + of_events
+
     def rate(self, state: str) -> Node:
         """A state's rate of change, as written."""
         return graph.total(term if sign > 0 else -term for sign, term in self.terms[state])

@@ -6,6 +6,7 @@ where the members within a block are not, which is what gives an honest standard
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -55,9 +56,24 @@ SAMPLERS: dict[str, Callable[[Generator, int, int], Array]] = {
 }
 
 
-def stream(seed: int, *path: int) -> Generator:
+class Stream(IntEnum):
+    """What random numbers are for. These numbers fix what a seed means, so they never change."""
+
+    DESIGN = 0
+    OBSERVATIONS = 1
+    STARTS = 2
+    BOOTSTRAP = 3
+    ABC = 4
+    MCMC = 5
+    UNUSED_INPUTS = 6
+    SOBOL = 7
+    SOLVER = 8
+    FUZZY = 9
+
+
+def stream(seed: int, use: Stream, *path: int) -> Generator:
     """The random stream at `path` under a seed. Different paths are independent."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(use), *path)))
 
 
 def from_unit_cube(model: Model, points: Array, names: tuple[str, ...]) -> Draws:
@@ -111,7 +127,7 @@ class Design:
         return join(map(self.block, range(len(self.sizes))))
 
     def block(self, index: int) -> Draws:
-        rng, size = stream(self.seed, 0, index), self.sizes[index]
+        rng, size = stream(self.seed, Stream.DESIGN, index), self.sizes[index]
         if not self.model.requirements:
             return self._draw(rng, size)
         kept: list[Draws] = []

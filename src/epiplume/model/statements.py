@@ -155,6 +155,10 @@ class Event(Statement):
     def key(self) -> None:
         return None
 
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return (*self.times, *(value for _, value in self.changes))
+
 
 @dataclass(frozen=True)
 class Outcome(Named):

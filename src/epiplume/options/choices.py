@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.options import Reading
-from epiplume.engine.settings import Numerics
 from epiplume.errors import InputError, unknown
 from epiplume.messages import note
 from epiplume.model.model import Model
@@ -20,10 +18,6 @@ MAX_QUANTILES = 200
 Names = str | Sequence[str] | None
 Numbers = str | float | Iterable[float] | None
 Times = TimeLike | Iterable[TimeLike] | None
-
-
-class Options(Numerics, Reading, total=False):
-    """How to solve, and how to read data."""
 
 
 def split(given: Names) -> list[str]:

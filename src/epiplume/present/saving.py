@@ -12,7 +12,7 @@ import numpy as np
 
 from epiplume import __version__
 from epiplume.errors import InputError, listing
-from epiplume.files import write_whole
+from epiplume.files import PathLike, write_whole
 from epiplume.model.draws import file_columns
 from epiplume.present.formats import write_csv
 from epiplume.results.result import Result
@@ -22,7 +22,7 @@ FORMAT = 1
 RECORD = "run.json"
 
 
-def save(result: Result, folder: str | os.PathLike[str], tables: Sequence[str] = ()) -> list[Path]:
+def save(result: Result, folder: PathLike, tables: Sequence[str] = ()) -> list[Path]:
     """Write the tables, the plots, draws.csv and run.json into `folder`, as --out does.
 
     `tables` names large ones to add, such as "paths". Returns the files written.
@@ -30,8 +30,8 @@ def save(result: Result, folder: str | os.PathLike[str], tables: Sequence[str] =
     from epiplume.present.plots import figures
 
     folder = Path(folder)
-    files = {f"{name}.csv": _csv(result._table(name)) for name in (*result._tables(), *tables)}
-    if (draws := result._draws()) is not None:
+    files = {f"{name}.csv": _csv(result.table(name)) for name in (*result.usual_tables(), *tables)}
+    if (draws := result.saved_draws()) is not None:
         files["draws.csv"] = _csv(Table(file_columns(draws)))
     files |= {f"{name}.png": image for name, image in figures(result).items()}
     earlier = check_folder(folder, list(files))
@@ -39,7 +39,7 @@ def save(result: Result, folder: str | os.PathLike[str], tables: Sequence[str] =
         "format": FORMAT,
         "version": __version__,
         "command": result.command,
-        **result._record(),
+        **result.record(),
         "options": result.options,
         "seed": result.seed,
         "notes": result.notes,

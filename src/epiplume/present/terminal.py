@@ -8,28 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.messages import note
+from epiplume.messages import note, printable
 from epiplume.results.table import Table
 
 _KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member", "equilibrium")
-_ERRORS = ("se", "lost", "change", "shapiro_p", "solver_error", "sampling_error", "quantile_bound")
-_MINOR = (
-    "quantile_bound",
-    "lost",
-    "change",
-    "ess_tail",
-    "underprediction",
-    "overprediction",
-    "se",
-    "sd",
-)
+_ERRORS = ("quantile_bound", "lost", "change", "se", "shapiro_p", "solver_error", "sampling_error")
+_MINOR = (*_ERRORS[:3], "ess_tail", "underprediction", "overprediction", "se", "sd")
 _GAP = "  "
 _MOST_ROWS = 200
-
-
-def printable(text: str) -> str:
-    """Users' text must not be able to move the cursor or change the colours."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
 def render(table: Table, heading: Sequence[str], width: int, height: int, thin: bool) -> str:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, dataclass_transform
 
 from epiplume.errors import unknown
 from epiplume.model.draws import Draws
@@ -20,9 +20,18 @@ if TYPE_CHECKING:
 Tables = Mapping[str, Callable[[], Table]]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(ABC):
-    """The answer of an analysis, with the notes and warnings that belong to it."""
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class _Frozen:
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+
+
+class Result(_Frozen, ABC):
+    """The answer of an analysis, with the notes and warnings that belong to it.
+
+    Tables, plots and sentences are had through the methods here. Users may rely on those that
+    the manual names.
+    """
 
     seed: int | None = None
     command: str = ""
@@ -31,68 +40,79 @@ class Result(ABC):
     warnings: tuple[str, ...] = ()
 
     @abstractmethod
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         """The tables by name, the main one first. Each is made only when it is asked for."""
 
-    def _on_request(self) -> Tables:
+    def large_tables(self) -> Tables:
         """Tables that are too large to be saved unasked."""
         return {}
 
-    def _draws(self) -> Draws | None:
+    def saved_draws(self) -> Draws | None:
         """What goes into draws.csv."""
         return None
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         """Lines above the main table on a terminal."""
         return []
 
     def _axis(self) -> TimeAxis:
         return TimeAxis()
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         """What run.json needs to repeat the run, besides the options and the seed."""
         return {}
 
-    def _view(self) -> Table:
+    def view(self) -> Table:
         """What a terminal shows of the main table."""
-        return self._table()
+        return self.table()
+
+    def plots(self) -> list[str]:
+        """As `module.kind`, a function in `present.plots`. The usual one comes first."""
+        return []
+
+    def sentences(self) -> Iterable[str]:
+        """What it found, for a report."""
+        return ()
+
+    def methods(self) -> Iterable[str]:
+        """How it was found, for a report."""
+        return ()
 
     @property
     def tables(self) -> tuple[str, ...]:
         """The names that `to_pandas` takes."""
-        return (*self._tables(), *self._on_request())
+        return (*self.usual_tables(), *self.large_tables())
 
-    def _table(self, name: str | None = None) -> Table:
-        makers = {**self._tables(), **self._on_request()}
+    def table(self, name: str | None = None) -> Table:
+        makers = {**self.usual_tables(), **self.large_tables()}
         if name is not None and name not in makers:
             raise unknown("table", name, makers)
         return makers[name or next(iter(makers))]().dated(self._axis())
 
     def to_pandas(self, table: str | None = None) -> pd.DataFrame:
         """The main table, or another of `tables`."""
-        return self._table(table).to_pandas()
+        return self.table(table).to_pandas()
 
     def __repr__(self) -> str:
-        lines = [*self._heading(), self.to_pandas().to_string(index=False, max_rows=40)]
+        lines = [*self.heading(), self.to_pandas().to_string(index=False, max_rows=40)]
         return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        above = "".join(f"<div>{escape(line)}</div>" for line in self._heading())
+        above = "".join(f"<div>{escape(line)}</div>" for line in self.heading())
         below = "".join(f"<div><b>Warning:</b> {escape(text)}</div>" for text in self.warnings)
         return above + str(self.to_pandas().to_html(index=False, max_rows=40)) + below
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelResult(Result):
     model: Model
 
-    def _heading(self) -> list[str]:
+    def heading(self) -> list[str]:
         return [self.model.title]
 
     def _axis(self) -> TimeAxis:
         return self.model.axis
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         return {"model": self.model.text, "model_name": self.model.name}

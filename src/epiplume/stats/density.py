@@ -4,6 +4,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.stats.moments import is_constant
+from epiplume.stats.quantiles import quantiles_of
 
 _POINTS = 200
 
@@ -14,7 +15,7 @@ def density(x: Array) -> tuple[Array, Array]:
 
     if is_constant(x[None])[0]:
         return x[:1], np.full(1, np.nan)
-    low, lower, upper, high = np.quantile(x, [0.0005, 0.25, 0.75, 0.9995])
+    low, lower, upper, high = quantiles_of(x[None], [0.0005, 0.25, 0.75, 0.9995])[:, 0]
     low, high = (low, high) if high > low + 1e-9 * np.ptp(x) else (x.min(), x.max())
     edges = np.linspace(low, high, _POINTS + 1)
     width = 0.9 * min(x.std(), (upper - lower) / 1.34 or np.inf) * len(x) ** -0.2  # Silverman's

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.stats.quantiles import windows
+from epiplume.stats.quantiles import interpolate, ranks_of, windows
 from epiplume.stats.reductions import tally
 
 _HISTOGRAM_BYTES = 2**25
@@ -114,12 +114,13 @@ def in_cells(rows: Array, cells: Array) -> InCells:
 
 def from_cells(parts: Sequence[InCells], levels: Sequence[float]) -> Array:
     """[level, row], to the last digit what `quantiles_of` gives for all the values."""
-    size, out = sum(count for count, _ in parts), np.full((len(levels), len(parts[0][1])), np.nan)
-    for (k, row), _ in np.ndenumerate(out):
+    size = sum(count for count, _ in parts)
+    pairs, ranks = np.full((len(parts[0][1]), len(levels), 2), np.nan), ranks_of(levels, size)
+    for row, k in np.ndindex(pairs.shape[:2]):
         below, values, repeats = zip(*(found[row][k] for _, found in parts), strict=True)
         if len(x := np.concatenate(values)):
-            order, place = np.argsort(x), levels[k] * (size - 1)
-            passed = sum(below) + np.concatenate(repeats)[order].cumsum()
-            a, b = x[order][np.searchsorted(passed[:-1], [int(place), int(place) + 1], "right")]
-            out[k, row] = a + place % 1 * (b - a)
-    return out
+            passed = sum(below) + np.concatenate(repeats)[order := np.argsort(x)].cumsum()
+            pairs[row, k] = x[order][
+                np.searchsorted(passed[:-1], [ranks[k], ranks[k] + 1], "right")
+            ]
+    return interpolate(pairs, levels, size)

@@ -38,6 +38,10 @@ class Moments:
             first, second = weighted.sum(axis=1), np.einsum("ij,ij->i", weighted, offsets)
         return cls(total, anchor + first / total, np.maximum(second - first**2 / total, 0))
 
+    def variance(self, size: float) -> Any:
+        """Unbiased, for this effective size."""
+        return np.divide(self.squares / np.float64(self.weight) * size, size - 1)
+
     @np.errstate(all="ignore")
     def __add__(self, other: Moments) -> Moments:
         if not self.weight or not other.weight:

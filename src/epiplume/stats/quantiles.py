@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
 from epiplume.parallel.threads import map_on_threads
+from epiplume.stats.moments import Moments
 from epiplume.stats.quantile_filter import Filtered, QuantileFilter, ranked
 from epiplume.stats.reductions import WORTH_COMPILING, order_statistics
 
@@ -17,13 +19,32 @@ def quantiles_of(
     rows: Array, levels: Sequence[float], weights: Array | None = None, many: bool = False
 ) -> Array:
     """[level, row]. As `numpy.quantile`: linear, or with weights the inverse of the cdf."""
-    p, size = np.array(levels), rows.shape[1]
+    size = rows.shape[1]
     if weights is not None:
-        return np.asarray(np.quantile(rows, p, axis=1, weights=weights, method="inverted_cdf"))
-    place = p * (size - 1)
-    pairs = order_statistics(rows, place.astype(int).tolist(), many)
-    with np.errstate(all="ignore"):
-        return np.transpose(pairs[..., 0] + (place % 1) * (pairs[..., 1] - pairs[..., 0]))
+        return np.asarray(np.quantile(rows, levels, axis=1, weights=weights, method="inverted_cdf"))
+    return interpolate(order_statistics(rows, ranks_of(levels, size).tolist(), many), levels, size)
+
+
+def ranks_of(levels: Sequence[float], size: int) -> Any:
+    """A quantile lies between the sorted values at this rank and at the next."""
+    return (np.array(levels) * (size - 1)).astype(np.int64)
+
+
+@np.errstate(all="ignore")
+def interpolate(pairs: Array, levels: Sequence[float], size: int) -> Array:
+    """[level, row] from those two values, [row, level, 2]."""
+    share = np.array(levels) * (size - 1) % 1
+    return np.transpose(pairs[..., 0] + share * (pairs[..., 1] - pairs[..., 0]))
+
+
+@np.errstate(all="ignore")
+def describe(rows: Array, levels: Sequence[float], weights: Array | None = None) -> Array:
+    """[figure, row]: the mean, the sd and the quantiles of a sample."""
+    moments = Moments.of(rows, weights)
+    size = rows.shape[1] if weights is None else effective_size(weights)
+    return np.array(
+        [moments.mean, moments.variance(size) ** 0.5, *quantiles_of(rows, levels, weights)]
+    )
 
 
 def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
@@ -36,7 +57,10 @@ def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
 
 
 def place_filter(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> QuantileFilter:
-    """From the first chunks of an ensemble."""
+    """From the first chunks of an ensemble. If few of their members were solved, it keeps all."""
+    if sum(x.shape[1] for x in pilot) < 1000:
+        everything = np.full((len(pilot[0]), len(levels)), np.inf)
+        return QuantileFilter(-everything, everything)
 
     def work(rows: slice) -> tuple[Array, Array]:
         return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), 4.5)
@@ -56,15 +80,13 @@ def filtered_quantiles(
     threads: int,
 ) -> Array | None:
     """As `exact_quantiles` of `size` members, or None if any quantile fell outside its window."""
-    place = np.array(levels) * (size - 1)
-    ranks = place.astype(np.int64) - sum(part.dropped for part in parts)
+    ranks = ranks_of(levels, size) - sum(part.dropped for part in parts)
     ranks[usable == 0] = -1
     groups = _slices(len(usable), len(usable) // (2 * threads))
     pairs = np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
-    first, second = pairs[..., 0], pairs[..., 1]
-    if not ((first >= near.low) & (second <= near.high))[usable != 0].all():
+    if not ((pairs[..., 0] >= near.low) & (pairs[..., 1] <= near.high))[usable != 0].all():
         return None
-    return np.transpose(first + (place % 1) * (second - first))
+    return interpolate(pairs, levels, size)
 
 
 def _slices(count: int, each: int) -> list[slice]:

@@ -14,10 +14,11 @@ from epiplume.engine.settings import Settings
 from epiplume.engine.simulate import Simulator
 from epiplume.errors import InputError
 from epiplume.expr import graph
+from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import Node, choose, node, number, symbol
-from epiplume.expr.intervals import bounds
 from epiplume.model import statements as st
 from epiplume.model.draws import Draws
+from epiplume.model.features import USUAL, Feature, require_support
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.source import Word
 
@@ -29,10 +30,11 @@ def interval_cuts(
     model: Model, names: Sequence[str], times: Array, boxes: Array, settings: Settings
 ) -> Array:
     """`boxes` is [alpha, end, fuzzy input]; the result is [end, alpha, variable, time]."""
+    require_support(model, "--method interval", USUAL - {Feature.EVENTS})
     outputs = model.resolve(map(symbol, names))
     totals = any(item.op in ("incidence", "cumulative") for item in graph.walk(outputs))
-    if model.events or totals or set(names) & set(model.outcomes):
-        raise InputError("--method interval takes no events, flow totals or outcomes")
+    if totals or set(names) & set(model.outcomes):
+        raise InputError("--method interval takes no flow totals or outcomes")
     ranges = {
         symbol(x): (symbol(f"least {x}"), symbol(f"greatest {x}"))
         for x in (*model.fuzzy, *model.full_rates)

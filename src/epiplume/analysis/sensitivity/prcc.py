@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
 from epiplume.errors import InputError
 from epiplume.stats.moments import is_constant
 
@@ -25,7 +25,7 @@ def prcc(inputs: Array, outputs: Array, weights: Array | None, level: float) -> 
     """Columns of [output, input]. An output that is constant gets NaN."""
     k, n = inputs.shape
     shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-    size = n if weights is None else 1 / (shares @ shares)
+    size = n if weights is None else effective_size(shares)
     freedom = size - 2 - (k - 1)
     if freedom < 2:
         raise InputError(f"PRCC of {k} inputs needs more than {k + 2} independent draws")

@@ -11,7 +11,8 @@ from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
-from epiplume.model.sampling import SAMPLERS, Design, from_unit_cube, stream
+from epiplume.model.features import USUAL, Feature, require_support
+from epiplume.model.sampling import SAMPLERS, Design, Stream, from_unit_cube, stream
 from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
 
@@ -79,7 +80,7 @@ def sobol(reader: OutcomeReader, design: Design, level: float) -> dict[str, Arra
 def _tasks(design: Design, size: int) -> Iterator[tuple[int, Array]]:
     for block, count in enumerate(design.sizes):
         points = SAMPLERS[design.sampler](
-            stream(design.seed, 7, block), 2 * len(design.names), count
+            stream(design.seed, Stream.SOBOL, block), 2 * len(design.names), count
         )
         yield from ((block, points[:, i : i + size]) for i in range(0, count, size))
 
@@ -93,8 +94,7 @@ def _indices(sums: Array, centre: Array) -> Array:
 
 def _check_independent(design: Design) -> None:
     model, hint = design.model, f"Sobol indices need independent inputs. {_INSTEAD}"
-    for requirement in model.requirements:
-        raise requirement.line.error("this line makes the inputs depend on each other", hint)
+    require_support(model, "--method sobol", USUAL - {Feature.CONSTRAINTS}, _INSTEAD)
     varied = set(design.names)
     for name, item in model.inputs.items():
         used = (

@@ -4,15 +4,14 @@ from abc import abstractmethod
 
 from epiplume.engine.lowering import Reaction, constant, state
 from epiplume.engine.solvers.explicit import Stepper
-from epiplume.engine.step_control import LOOKAHEAD, Control, Step, Upcoming
 from epiplume.engine.workspace import Status, Workspace
 from epiplume.expr import graph
+from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import TIME, ZERO, Node, choose, node, number
-from epiplume.expr.intervals import bounds
 from epiplume.jit import vmath
 from epiplume.jit.codegen import Routine
 from epiplume.jit.ir import Value, Vectors
-from epiplume.jit.rng import Stream
+from epiplume.jit.rng import Generator
 
 _LEAP = 0.03  # the share by which a leap may change a state
 
@@ -34,12 +33,8 @@ class StochasticStepper(Stepper):
         self.fn, self.flows = ws.fn, ws.system.reactions
         self.nodes = [possible_rate(flow) for flow in self.flows]
         self.forced = TIME in graph.walk(self.nodes)
-        self.rates, self.stream = ws.vectors(len(self.flows)), Stream(ws.key)
+        self.rates, self.stream = ws.vectors(len(self.flows)), Generator(ws.key)
         self.fixed, self._routine = False, Routine(self.fn, self.nodes)
-
-    def control(self, fixed: bool) -> Control:
-        self.fixed = fixed
-        return _OwnSteps(self.ws, self)
 
     def attempt(self, t: Value, h: Value) -> None:
         raise NotImplementedError
@@ -60,22 +55,6 @@ class StochasticStepper(Stepper):
         ws.stop(active & ~total.get().finite(), Status.NOT_FINITE)
         ws.stop(active & (lowest.get() < total.get() * -1e-12 - 1e-14), Status.NEGATIVE_RATE)
         return total.get()
-
-
-class _OwnSteps(Control):
-    stepper: StochasticStepper
-
-    def restart(self, lanes: Value) -> None:
-        """The process has no memory."""
-
-    def step(self, outputs: Upcoming) -> Step:
-        ws, t = self.ws, self.ws.t.get()
-        active = ws.running.get() & (t < outputs(LOOKAHEAD))
-        ws.copy(ws.y1, ws.y)
-        end = self.stepper.advance(active)
-        ws.steps.set(ws.steps.get() + 1.0, active)
-        ws.stop(ws.steps.get() > ws.args["max_steps"], Status.TOO_MANY_STEPS)
-        return Step(t, end - t, end, active & ws.running.get())
 
 
 class Gillespie(StochasticStepper):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplume.engine.settings import Settings
 from epiplume.errors import InputError, listing
 from epiplume.files import read_bytes, write_whole
 from epiplume.inference.abc.population import Population
@@ -17,7 +18,9 @@ from epiplume.inference.abc.schedule import Progress, Row
 
 FORMAT = 1
 NAME = "checkpoint.npz"
+# These names are the format: they stay, whatever the fields of `Population` come to be called.
 _ARRAYS = ("points", "weights", "distances")
+_NUMBERS = ("tolerance", "log_evidence", "error", "runs", "step")
 _MAX_BYTES = 2**30
 
 
@@ -34,7 +37,8 @@ class Checkpoint:
         progress, arrays = self.progress, dict[str, Any]()
         populations = []
         for k, population in enumerate([*progress.current, *progress.whole]):
-            parts = dict(vars(population)) if population else {}
+            values = vars(population).values() if population else ()
+            parts = dict(zip(_ARRAYS + _NUMBERS, values, strict=False))
             arrays |= {f"{name}{k}": parts.pop(name) for name in _ARRAYS if population}
             populations.append(parts)
         record = {
@@ -68,7 +72,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
             if record["format"] > FORMAT:
                 raise ValueError
             populations = [
-                Population(**{name: arrays[f"{name}{k}"] for name in _ARRAYS}, **parts)
+                Population(*(arrays[f"{x}{k}"] for x in _ARRAYS), *(parts[x] for x in _NUMBERS))
                 if parts
                 else None
                 for k, parts in enumerate(record["populations"])
@@ -88,3 +92,10 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
             f"{path} is not a checkpoint that this version can read. It is left as it is: "
             "move it, or choose another --out folder."
         ) from None
+
+
+def describe_settings(settings: Settings) -> str:
+    """Part of the format, so it must not follow how settings are shown to the user."""
+    detail = f", step {settings.step:g}" if settings.step else f", rtol {settings.rtol:g}"
+    used = settings.step or not settings.random
+    return f"{settings.solver}{detail if used else ''}, atol {settings.atol:g}"

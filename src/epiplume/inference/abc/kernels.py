@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
+from epiplume.stats.resampling import pick, systematic
 
 KERNELS = ("normal", "uniform")
 _MOST_CENTRES = 1000
@@ -26,8 +27,7 @@ class Mixture:
         sd = np.maximum(np.sqrt(offsets**2 @ weights), 1e-15 * abs(centres).max(axis=1))
         sd = sd if len(weights) > 1 else spread
         if len(weights) > _MOST_CENTRES:  # any mixture will do, and its cost grows with its size
-            marks = (np.arange(_MOST_CENTRES) + 0.5) / _MOST_CENTRES
-            centres = centres[:, np.searchsorted(weights.cumsum(), marks)]
+            centres = centres[:, systematic(weights, _MOST_CENTRES)]
         self._kind, self._whole, self._centres = kind, whole, centres
         self._weights = (
             weights if len(weights) <= _MOST_CENTRES else np.full(_MOST_CENTRES, 1 / _MOST_CENTRES)
@@ -38,12 +38,12 @@ class Mixture:
         else:
             scaled = (offsets / sd[:, None])[~whole]
             # Few particles cannot tell a full covariance, so it is drawn towards its diagonal.
-            shrink = 1e-10 + (1 / (weights @ weights) < 2 * len(scaled))
+            shrink = 1e-10 + (effective_size(weights) < 2 * len(scaled))
             correlation = (scaled * weights) @ scaled.T + shrink * np.eye(len(scaled))
             self._shape = sd[~whole, None] * np.linalg.cholesky(correlation)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        picks = np.searchsorted(self._weights.cumsum()[:-1], rng.random(count))
+        picks = pick(self._weights, rng.random(count))
         reach = np.where(rng.random(count) < _SHARES[0], *_REACHES)
         shape = (len(self._shape), count)
         steps = rng.uniform(-1, 1, shape) if self._kind == "uniform" else rng.standard_normal(shape)

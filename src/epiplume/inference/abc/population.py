@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
 from epiplume.inference.abc.distances import Distance
 from epiplume.inference.abc.kernels import Mixture
 from epiplume.inference.objective import Space
 from epiplume.inference.problem import Problem
-from epiplume.model.sampling import from_unit_cube, stream
+from epiplume.model.sampling import Stream, from_unit_cube, stream
 from epiplume.parallel.progress import report_progress
 from epiplume.parallel.threads import map_on_workers
+from epiplume.stats.resampling import pick
 
 _KEPT = 0.3  # the share of a population that is within the next tolerance
 _IN_REACH = 0.12  # a tolerance that this share meets needs no generation in between
@@ -55,7 +56,7 @@ class Population:
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights)) if len(self.weights) else 0.0
+        return effective_size(self.weights)
 
     def stalled(self, goal: float) -> bool:
         """Whether the particles have closed in on a best fit that is short of `goal`."""
@@ -69,7 +70,7 @@ class Population:
         if self.weights[self.distances <= goal].sum() >= _IN_REACH:
             return goal
         order = np.argsort(self.distances)
-        kept = self.distances[order[np.searchsorted(self.weights[order].cumsum(), _KEPT)]]
+        kept = self.distances[order[pick(self.weights[order], _KEPT)]]
         # With ties, as counts have, the quantile may be no step at all.
         below = self.distances[self.distances < min(self.tolerance, self.distances.max())]
         return max(goal, float(min(kept, below.max()) if len(below) else np.nextafter(kept, -1)))
@@ -119,7 +120,7 @@ class Sampler:
             proposals, share, share_error = runs, 1.0, 0.0
         evidence = float(logs.max() + np.log(weights.sum() / proposals / share))
         weights /= weights.sum()
-        error = math.sqrt(max(0, weights @ weights - 1 / proposals) + share_error**2)
+        error = math.sqrt(max(0, 1 / effective_size(weights) - 1 / proposals) + share_error**2)
         distances = np.concatenate([batch.distances for batch in batches])[:count]
         return Population(points, weights, distances, tolerance, evidence, error, runs, step)
 
@@ -149,7 +150,10 @@ class Sampler:
 
             def work(index: int, most: int = left) -> _Batch:
                 return self._propose(
-                    mixture, tolerance, stream(self._seed, 4, self._index, step, index), most
+                    mixture,
+                    tolerance,
+                    stream(self._seed, Stream.ABC, self._index, step, index),
+                    most,
                 )
 
             for batch in map_on_workers(work, range(done, done + count), settings):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from epiplume.errors import ComputationError
 from epiplume.inference.abc.population import Population, RunLimit, Sampler
+from epiplume.inference.smc import anneal
 from epiplume.messages import percent
 from epiplume.parallel.progress import announce
 
@@ -56,25 +57,28 @@ class Schedule:
     save: Callable[[Progress], None]
 
     def run(self, progress: Progress) -> None:
-        while self.generations is None or len(progress.tolerances) <= self.generations:
-            if progress.aim is None:
-                progress.aim = self._next_aim(progress)
-            if progress.aim is None:
-                return
-            while (index := self._behind(progress, progress.aim)) is not None:
-                self._step(progress, index, progress.aim)
-                self.save(progress)
-            evidence = [_evidence_at(x, progress.aim) for x in progress.current]
-            if max(evidence) == -math.inf:
-                if not progress.tolerances:
-                    raise ComputationError("no draw from the priors gives a finite distance")
-                raise UnreachableError(f"no run comes within {progress.aim:.6g}")
-            progress.tolerances.append(progress.aim)
-            progress.evidence.append(evidence)
-            progress.whole, progress.aim = list(progress.current), None
+        left = MAX_STEPS**2 if self.generations is None else self.generations + 1
+        anneal(progress, self._next_aim, self._generation, left - len(progress.tolerances))
+
+    def _generation(self, progress: Progress, aim: float) -> Progress:
+        progress.aim = aim
+        while (index := self._behind(progress, aim)) is not None:
+            self._step(progress, index, aim)
             self.save(progress)
+        evidence = [_evidence_at(x, aim) for x in progress.current]
+        if max(evidence) == -math.inf:
+            if not progress.tolerances:
+                raise ComputationError("no draw from the priors gives a finite distance")
+            raise UnreachableError(f"no run comes within {aim:.6g}")
+        progress.tolerances.append(aim)
+        progress.evidence.append(evidence)
+        progress.whole, progress.aim = list(progress.current), None
+        self.save(progress)
+        return progress
 
     def _next_aim(self, progress: Progress) -> float | None:
+        if progress.aim is not None:  # a generation that a stopped run had begun
+            return progress.aim
         done = progress.tolerances
         goal = next((goal for goal in self.goals if goal < done[-1]), None)
         if goal is None:

@@ -7,20 +7,26 @@ priors that depend on other inputs need no special moves.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, effective_size
 from epiplume.errors import ComputationError
-from epiplume.inference.mcmc.diagnostics import diagnose
+from epiplume.inference.mcmc.diagnostics import diagnose, nearly_independent
 from epiplume.inference.problem import Problem
+from epiplume.inference.smc import anneal
 from epiplume.model.draws import Draws
 from epiplume.model.sampling import from_unit_cube
 from epiplume.parallel.progress import report_progress
+from epiplume.stats.resampling import systematic
 
 _FREEDOM = 5  # of the t distribution that independent proposals come from
 _MAX_STAGES = 200
+_POPULATION = 2048  # that is tempered, and whose differences are the steps
+_TUNING = 10  # steps
+_AHEAD = 64  # steps for which independent proposals are solved in one run
 
 
 @dataclass
@@ -34,6 +40,9 @@ class ChainStates:
 
     def log_density(self, power: float = 1.0) -> Array:
         return np.asarray(power * self.log_likelihood - 0.5 * (self.z**2).sum(axis=0))
+
+
+Tempered = tuple[ChainStates, float]  # with the power of the likelihood that they follow
 
 
 class Posterior:
@@ -94,38 +103,38 @@ class Posterior:
 
     def temper(self, count: int) -> ChainStates:
         """From the prior to the posterior by small powers of the likelihood, so no mode is lost."""
-        states, power = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count))), 0.0
+        states = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count)))
         if not np.isfinite(states.log_likelihood).any():
             raise ComputationError(
                 "the data are impossible, or the model fails, for every draw from the priors"
             )
-        states = states.take(np.isfinite(states.log_likelihood))
-        for _ in range(_MAX_STAGES):
-            logs = states.log_likelihood - states.log_likelihood.max()
-            increment = _increment(logs, 1 - power)
-            weights, power = np.exp(increment * logs), power + increment
-            marks = (np.arange(count) + self.rng.random()) / count * weights.sum()
-            states = states.take(np.searchsorted(weights.cumsum()[:-1], marks))
-            archive, proposal = states.z.copy(), IndependenceProposal(states.z)
-            self.independence_step(
-                states, self.at(proposal.sample(count, self.rng)), proposal, power
-            )
-            for _ in range(4 + len(archive)):
-                self.evolve(states, archive, power, tune=True)
-            report_progress("warming up", power, 1)
-            if power >= 1 - 1e-12:
-                break
-        return states
+        start = states.take(np.isfinite(states.log_likelihood)), 0.0
+        return anneal(start, _increment, partial(self._raise_power, count), _MAX_STAGES)[0]
+
+    def _raise_power(self, count: int, tempered: Tempered, increment: float) -> Tempered:
+        states, power = tempered[0], tempered[1] + increment
+        weights = np.exp(increment * (states.log_likelihood - states.log_likelihood.max()))
+        states = states.take(systematic(weights, count, self.rng.random()))
+        archive, proposal = states.z.copy(), IndependenceProposal(states.z)
+        self.independence_step(states, self.at(proposal.sample(count, self.rng)), proposal, power)
+        for _ in range(4 + len(archive)):
+            self.evolve(states, archive, power, tune=True)
+        report_progress("warming up", power, 1)
+        return states, power
 
 
-def _increment(logs: Array, most: float) -> float:
-    """The greatest increment in power that leaves half of the effective sample."""
-    increments = most * 0.8 ** np.arange(400)
-    for increment in increments:
-        weights = np.exp(increment * logs)
-        if weights.sum() ** 2 >= 0.5 * len(logs) * (weights @ weights):
-            return float(increment)
-    return float(increments[-1])
+def _increment(tempered: Tempered) -> float | None:
+    """The greatest rise in power that leaves half of the effective sample."""
+    states, power = tempered
+    if power >= 1 - 1e-12:
+        return None
+    logs, steps = (
+        states.log_likelihood - states.log_likelihood.max(),
+        (1 - power) * 0.8 ** np.arange(400),
+    )
+    return float(
+        next((x for x in steps if 2 * effective_size(np.exp(x * logs)) >= len(logs)), steps[-1])
+    )
 
 
 class IndependenceProposal:
@@ -157,37 +166,46 @@ class IndependenceProposal:
         return np.asarray(constant - (_FREEDOM + p) / 2 * np.log1p(squares / _FREEDOM))
 
 
-def sample(
-    posterior: Posterior, chains: int, length: int, max_runs: int
-) -> tuple[Array, dict[str, Array], Array]:
-    """[input, chain, draw], their diagnostics, and log importance weights for the evidence.
+class Chains:
+    """Started from a tempered population, which then serves as the archive."""
 
-    Until the draws are nearly independent, the chains run as long again and every second is kept.
-    """
-    rng, population = posterior.rng, posterior.temper(max(2048, 2 * chains))
-    for _ in range(10):
-        posterior.evolve(population, population.z.copy(), tune=True)
-    archive, proposal = population.z, IndependenceProposal(population.z)
-    states = population.take(rng.permutation(archive.shape[1])[:chains])
-    kept, logs, thin = np.empty((len(archive), chains, 0)), [], 1
-    while True:
-        fresh = np.empty((len(archive), chains, length - kept.shape[2]))
-        steps = fresh.shape[2] * thin
-        for step in range(steps):
-            if step % 64 == 0:  # these do not depend on where the chains are, so they run together
-                offers = posterior.at(proposal.sample(64 * chains, rng))
-                logs.append(offers.log_density() - proposal.log_density(offers.z))
-                report_progress("sampling", step, steps)
-            posterior.evolve(states, archive)
-            posterior.independence_step(
-                states, offers.take(np.arange(chains) + step % 64 * chains), proposal
-            )
-            fresh[..., step // thin] = states.z
-        kept = np.concatenate([kept, fresh], axis=2)
-        draws = posterior.draws(kept.reshape(len(kept), -1))
-        found = diagnose(np.array(list(draws.columns.values())).reshape(kept.shape))
-        good = np.nanmax(found["r_hat"], initial=1) < 1.007
-        good &= np.nanmin([found["ess_bulk"], found["ess_tail"]], initial=np.inf) > 0.4 * len(draws)
-        if good or posterior.runs + 2 * chains * length * thin > max_runs:
-            return kept, found, np.concatenate(logs)
-        kept, thin = kept[..., (length - 1) % 2 :: 2], 2 * thin
+    def __init__(self, posterior: Posterior, count: int) -> None:
+        population = posterior.temper(max(_POPULATION, 2 * count))
+        for _ in range(_TUNING):
+            posterior.evolve(population, population.z.copy(), tune=True)
+        self._posterior, self._count = posterior, count
+        self._archive, self._proposal = population.z, IndependenceProposal(population.z)
+        self._states = population.take(posterior.rng.permutation(population.z.shape[1])[:count])
+        self.log_weights: list[Array] = []  # of the independent proposals, for the evidence
+
+    def sample(self, length: int, max_runs: int) -> tuple[Array, dict[str, Array]]:
+        """[input, chain, draw], and their diagnostics.
+
+        Until the draws are nearly independent, the chains run as long again and every second stays.
+        """
+        kept, thin = np.empty((len(self._archive), self._count, 0)), 1
+        while True:
+            kept = np.concatenate([kept, self._advance(length - kept.shape[2], thin)], axis=2)
+            draws = self._posterior.draws(kept.reshape(len(kept), -1))
+            found = diagnose(np.array(list(draws.columns.values())).reshape(kept.shape))
+            next_round = 2 * len(draws) * thin
+            if (
+                nearly_independent(found, len(draws))
+                or self._posterior.runs + next_round > max_runs
+            ):
+                return kept, found
+            kept, thin = kept[..., (length - 1) % 2 :: 2], 2 * thin
+
+    def _advance(self, length: int, thin: int) -> Array:
+        posterior, proposal, count = self._posterior, self._proposal, self._count
+        fresh = np.empty((len(self._archive), count, length))
+        for step in range(length * thin):
+            if step % _AHEAD == 0:
+                offers = posterior.at(proposal.sample(_AHEAD * count, posterior.rng))
+                self.log_weights.append(offers.log_density() - proposal.log_density(offers.z))
+                report_progress("sampling", step, length * thin)
+            posterior.evolve(self._states, self._archive)
+            offer = offers.take(np.arange(count) + step % _AHEAD * count)
+            posterior.independence_step(self._states, offer, proposal)
+            fresh[..., step // thin] = self._states.z
+        return fresh

@@ -13,6 +13,8 @@ from epiplume.model.draws import Draws
 
 _R_HAT = 1.01
 _LEAST_SIZE = 400
+_R_HAT_TO_STOP = 1.007
+_WORTH = 0.4  # of an independent draw
 
 
 @np.errstate(all="ignore")
@@ -26,6 +28,12 @@ def diagnose(x: Array) -> dict[str, Array]:
         "ess_tail": array_stats.ess(x, method="tail", prob=(0.05, 0.95)),
     }
     return {name: np.where(moving, values, np.nan) for name, values in found.items()}
+
+
+def nearly_independent(found: dict[str, Array], draws: int) -> bool:
+    """Stricter than `converged`, so that a run does not stop on a lucky figure."""
+    least = np.nanmin([found["ess_bulk"], found["ess_tail"]], initial=np.inf)
+    return bool(np.nanmax(found["r_hat"], initial=1) < _R_HAT_TO_STOP and least > _WORTH * draws)
 
 
 def converged(problem: Problem, found: dict[str, Array]) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 
 from epiplume.errors import InputError
 from epiplume.expr import graph
-from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number, symbol
+from epiplume.expr.graph import ONE, TIME, TRUTH_VALUED, ZERO, Node, node, number, symbol
+from epiplume.expr.operations import operation
 from epiplume.io.sbml import libsbml
 
 _MAX_NODES = 2_000_000  # nodes, since functions that call functions can multiply without end
@@ -187,22 +188,6 @@ class Reader:
             raise UnsupportedError(f"the function `{special.get(kind, name)}`") from None
 
 
-_WRITTEN = {
-    "add": "plus",
-    "sub": "minus",
-    "neg": "minus",
-    "mul": "times",
-    "div": "divide",
-    "pow": "power",
-    "le": "leq",
-    "ge": "geq",
-    "ne": "neq",
-    "log": "ln",
-    "log10": "log",
-    "sqrt": "root",
-    "atan": "arctan",
-}
-_TRUTHS = graph.COMPARISONS | {"and", "or", "not"}
 _CLOCK = '<csymbol definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
 
 
@@ -218,10 +203,8 @@ def to_mathml(root: Node, identifier: Callable[[str], str]) -> tuple[str, ...]:
     def visit(item: Node, parts: list[tuple[str, str]]) -> tuple[str, str]:
         """As a number, and as a truth value."""
         x, truths = [part[0] for part in parts], [part[1] for part in parts]
-        if item.op in _TRUTHS:
-            truth = apply(
-                _WRITTEN.get(item.op, item.op), *(x if item.op in graph.COMPARISONS else truths)
-            )
+        if item.op in TRUTH_VALUED:
+            truth = apply(operation(item).mathml, *(truths if operation(item).logical else x))
             return pick(truth, "<cn>1</cn>", "<cn>0</cn>"), truth
         if item.op == "num":
             text = f"<cn>{item.value!r}</cn>"
@@ -232,7 +215,7 @@ def to_mathml(root: Node, identifier: Callable[[str], str]) -> tuple[str, ...]:
         elif item.op == "mod":
             text = apply("minus", x[0], apply("times", x[1], apply("floor", apply("divide", *x))))
         else:
-            text = apply(_WRITTEN.get(item.op, item.op), *x)
+            text = apply(operation(item).mathml, *x)
         return text, apply("neq", text, "<cn>0</cn>")
 
     as_number, as_truth = graph.fold([root], visit)[root]

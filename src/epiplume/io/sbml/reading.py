@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from epiplume.expr import graph
-from epiplume.expr.evaluate import OPERATIONS, evaluate
+from epiplume.expr.evaluate import evaluate, is_plain
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number, symbol
 from epiplume.expr.printing import show, show_number
 from epiplume.io.sbml import NAMESPACE
@@ -37,8 +37,7 @@ def _text(value: Node) -> str:
 
 
 def _is_not_finite(value: Node) -> bool:
-    known = all(item.op in ("num", *OPERATIONS) for item in graph.walk([value]))
-    return known and not math.isfinite(evaluate(value, {}))
+    return is_plain(value) and not math.isfinite(evaluate(value, {}))
 
 
 def _quoted(text: str) -> str:

@@ -16,6 +16,7 @@ from epiplume.language.parser import MAX_LINE
 from epiplume.messages import note
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
+from epiplume.model.features import USUAL, Feature, require_support
 from epiplume.model.model import Model, start_of
 from epiplume.model.source import Line
 
@@ -24,6 +25,7 @@ _CORE = "http://www.sbml.org/sbml/level3/version2/core"
 
 def to_sbml(model: Model, folder: Path) -> str:
     """`folder` is where the file will be, for the path of the model's data."""
+    require_support(model, "SBML", USUAL - {Feature.CURVES, Feature.CUMULATIVE_RATES})
     writer = _Writer(model, folder)
     lists = [
         _list("Compartments", [_tag("compartment", id=writer.place, size=1, constant=True)]),
@@ -104,14 +106,8 @@ class _Writer:
         return self._ids[name]
 
     def _math(self, value: Node, line: Line) -> str:
-        for item in graph.walk([value]):
-            if item.op in ("interpolate", "cumulative") or (
-                item.op == "sym" and item.value in self._annotated
-            ):
-                raise line.error(
-                    "SBML has no form for `interpolate` or a flow's total",
-                    "Leave it out with --set.",
-                )
+        if "interpolate" in {item.op for item in graph.walk([value])}:
+            raise line.error("SBML has no form for `interpolate`", "Leave it out with --set.")
         if graph.written_size(value) > MAX_LINE:
             raise line.error("written out, this is past the limit of a line", "Simplify it.")
         (shifted,) = graph.replace([value], {TIME: TIME + self._model.axis.start})

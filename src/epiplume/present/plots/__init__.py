@@ -1,16 +1,13 @@
-"""Plots of results. Each kind of result has a module here, whose `kinds` lists its plots."""
+"""Plots of results. Each is a function in a module here, and its result names it in `plots`."""
 
 import io
-import os
 import warnings
-from collections.abc import Callable, Mapping
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epiplume.errors import InputError, unknown
-from epiplume.files import write_whole
+from epiplume.files import PathLike, write_whole
 from epiplume.results.result import Result
 
 if TYPE_CHECKING:
@@ -19,19 +16,12 @@ if TYPE_CHECKING:
 _FORMATS = ("png", "svg", "pdf")
 
 
-def kinds_of(result: Result) -> Mapping[str, Callable[[Any], "Figure"]]:
-    """The plots that this result can give, the usual one first."""
-    for kind in type(result).__mro__:
-        if find_spec(name := f"{__name__}.{kind.__module__.rpartition('.')[2]}"):
-            return dict(import_module(name).kinds(result))
-        if kind is Result:
-            break
-    return {}
+def kinds_of(result: Result) -> dict[str, str]:
+    """The plots that this result can give, with their modules. The usual one comes first."""
+    return {kind: module for module, kind in (name.split(".") for name in result.plots())}
 
 
-def plot(
-    result: Result, file: str | os.PathLike[str] | None = None, *, kind: str | None = None
-) -> "Figure":
+def plot(result: Result, file: PathLike | None = None, *, kind: str | None = None) -> "Figure":
     """Draw a result as a Matplotlib figure. With `file`, also save it as PNG, SVG or PDF."""
     from epiplume.present.plots.style import styled
 
@@ -41,8 +31,12 @@ def plot(
         raise InputError(f"there is no plot for `{result.command}`")
     if kind is not None and kind not in kinds:
         raise unknown("kind of plot", kind, kinds)
-    with styled():
-        figure = kinds[kind or next(iter(kinds))](result)
+    kind = kind or next(iter(kinds))
+    draw = getattr(import_module(f"{__name__}.{kinds[kind]}"), kind)
+    with styled():  # a choice between models shows the estimates of the best
+        figure: Figure = draw(
+            getattr(result, "best", result) if kinds[kind] == "estimates" else result
+        )
     if file is not None and image_format:
         write_whole({Path(file): image(figure, image_format)})
     return figure

@@ -1,33 +1,19 @@
 """Plots of ABC: the posterior, the generations, and the models' probabilities."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from epiplume.commands.abc import Abc, ModelChoice
-from epiplume.present.plots import estimates, style
+from epiplume.present.plots import style
 
 
-def kinds(result: Abc | ModelChoice) -> Mapping[str, Callable[[Any], Figure]]:
-    if isinstance(result, Abc):
-        return {**estimates.kinds(result), "generations": _generations}
-
-    def of_the_best(draw: Callable[[Any], Figure]) -> Callable[[ModelChoice], Figure]:
-        return lambda choice: draw(choice._best)
-
-    others = estimates.kinds(result._best) if result._best._problem.free else {}
-    return {"probabilities": _probabilities, **{k: of_the_best(x) for k, x in others.items()}}
-
-
-def _generations(result: Abc) -> Figure:
+def generations(result: Abc) -> Figure:
     fields = ("tolerance", "acceptance", "effective_size")
     figure, panels = style.panels(result.model.title, [x.replace("_", " ") for x in fields])
     for axes, name in zip(panels, fields, strict=True):
-        values = np.array([getattr(row, name) for row in result._rows])
-        axes.plot([row.generation for row in result._rows], values, "o-", ms=3, color=style.BLUE)
+        values = np.array([getattr(row, name) for row in result.rows])
+        axes.plot([row.generation for row in result.rows], values, "o-", ms=3, color=style.BLUE)
         axes.set_xlabel("generation")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if name == "tolerance" and (np.isfinite(values) & (values > 0)).any():
@@ -37,8 +23,8 @@ def _generations(result: Abc) -> Figure:
     return figure
 
 
-def _probabilities(result: ModelChoice) -> Figure:
-    table = result._table("probabilities")
+def probabilities(result: ModelChoice) -> Figure:
+    table = result.table("probabilities")
     figure = style.new_figure("Model probability by generation", 6.5, 4.2)
     axes = figure.add_subplot(xlabel="generation, with its tolerance", ylabel="probability")
     for k, name in enumerate(result.probabilities):

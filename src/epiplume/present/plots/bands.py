@@ -1,7 +1,5 @@
 """The fan chart of an exact forecast."""
 
-from collections.abc import Callable, Mapping
-
 from matplotlib.figure import Figure
 
 from epiplume.ensemble.bands import Bands
@@ -10,13 +8,9 @@ from epiplume.present.plots.forecast import draw_bands
 from epiplume.present.plots.solve import draw_ode
 
 
-def kinds(result: Bands) -> Mapping[str, Callable[[Bands], Figure]]:
-    return {"fan": _fan}
-
-
-def _fan(result: Bands) -> Figure:
+def fan(result: Bands) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
-    for axes, values in zip(panels, result._summary.quantiles.swapaxes(0, 1), strict=False):
+    for axes, values in zip(panels, result.summary.quantiles.swapaxes(0, 1), strict=False):
         draw_bands(
             axes, style.time_axis(axes, result.model.axis, result.times), result.quantiles, values
         )

@@ -1,7 +1,5 @@
 """Methods side by side: their values above, their errors below."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -11,11 +9,7 @@ from epiplume.present.plots import style
 _MOST = 4  # variables
 
 
-def kinds(result: Comparison) -> Mapping[str, Callable[[Comparison], Figure]]:
-    return {"lines": _lines}
-
-
-def _lines(result: Comparison) -> Figure:
+def lines(result: Comparison) -> Figure:
     axis, names = result.model.axis, result.variables[:_MOST]
     figure = style.new_figure(result.model.title, max(6, 0.6 + 2.7 * len(names)), 5.6)
     grid = figure.subplots(2, len(names), squeeze=False)
@@ -23,11 +17,11 @@ def _lines(result: Comparison) -> Figure:
     for i, (name, (above, below)) in enumerate(zip(names, grid.T, strict=True)):
         above.set_title(style.labelled(result.model, name, 36))
         x, _ = (style.time_axis(axes, axis, result.times) for axes in (above, below))
-        style.draw_data(above, axis, result.times, result._reference[i], "reference")
-        for k, trial in enumerate(result._trials):
+        style.draw_data(above, axis, result.times, result.reference[i], "reference")
+        for k, trial in enumerate(result.trials):
             values, look = trial.values[i, 1:], {**style.line_style(k), "marker": marker}
             above.plot(x, values, label=str(trial), **look)
-            error = abs(values - result._reference[i])
+            error = abs(values - result.reference[i])
             below.plot(x, np.where(error > 0, error, np.nan), **look)
         if any(np.isfinite(line.get_ydata()).any() for line in below.lines):
             below.set_yscale("log")

@@ -1,6 +1,5 @@
 """A distribution over time: densities, their evolution, the cloud, and normality."""
 
-from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -8,26 +7,15 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from epiplume.commands.distribution import LEVEL, DistributionOverTime
-from epiplume.engine.simulate import Simulator
 from epiplume.present.plots import style
-
-
-def kinds(result: DistributionOverTime) -> Mapping[str, Callable[[DistributionOverTime], Figure]]:
-    found: dict[str, Callable[[DistributionOverTime], Figure]] = {
-        name: partial(_curves, column=name) for name in ("density", "cdf")
-    }
-    if result.times[-1] > result.model.axis.start:
-        found["evolution"] = _evolution
-    found["normality"] = _normality
-    return {**found, "cloud": _cloud} if len(result.variables) > 1 else found
 
 
 def _curves(result: DistributionOverTime, column: str) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
-    table = result._table("density")
+    table = result.table("density")
     for axes, name in zip(panels, result.variables, strict=False):
         peaks = []
-        for k, t in enumerate(result.times[result._shown]):
+        for k, t in enumerate(result.times[result.shown]):
             own = table.take((table["variable"] == name) & (table["time"] == t))
             axes.plot(
                 own["value"], own[column], label=result.model.axis.phrase(t), **style.line_style(k)
@@ -40,14 +28,12 @@ def _curves(result: DistributionOverTime, column: str) -> Figure:
     return figure
 
 
-def _evolution(result: DistributionOverTime) -> Figure:
-    model, settings = result.model, result._reader.simulator.settings
+def evolution(result: DistributionOverTime) -> Figure:
+    model = result.model
     figure, panels = style.panels(model.title, result.variables, model)
-    times, names = (
-        np.linspace(model.axis.start, result.times[-1], 160),
-        result.variables[: len(panels)],
-    )
-    paths = Simulator(model, times, names, settings).run(result._members.typical(10_000)).values
+    times = np.linspace(model.axis.start, result.times[-1], 160)
+    paths = result.typical_paths(times, result.variables[: len(panels)])
+
     for axes, rows in zip(panels, paths, strict=True):
         finite = rows[np.isfinite(rows)]
         low, high = np.quantile(finite[::7], [0.001, 0.999]) if finite.size else (0, 1)
@@ -62,7 +48,7 @@ def _evolution(result: DistributionOverTime) -> Figure:
     return figure
 
 
-def _normality(result: DistributionOverTime) -> Figure:
+def normality(result: DistributionOverTime) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
     for i, axes in enumerate(panels):
         x = style.time_axis(axes, result.model.axis, result.times)
@@ -70,7 +56,7 @@ def _normality(result: DistributionOverTime) -> Figure:
             (("shapiro_p", "Shapiro–Wilk"), ("ks_p", "Kolmogorov–Smirnov"))
         ):
             axes.plot(
-                x, np.maximum(result._columns[key][i], 1e-5), label=label, **style.line_style(k)
+                x, np.maximum(result.columns[key][i], 1e-5), label=label, **style.line_style(k)
             )
         axes.axhline(LEVEL, color="black", lw=0.8, label=f"{LEVEL:.1%} level")
         axes.set(yscale="log", ylim=(8e-6, 1.3), ylabel="p-value")
@@ -78,15 +64,18 @@ def _normality(result: DistributionOverTime) -> Figure:
     return figure
 
 
-def _cloud(result: DistributionOverTime) -> Figure:
+def cloud(result: DistributionOverTime) -> Figure:
     model, (across, up) = result.model, result.variables[:2]
     figure = style.new_figure(model.title, 6, 5.2)
     axes = figure.add_subplot(
         xlabel=style.labelled(model, across), ylabel=style.labelled(model, up)
     )
-    for k, t in reversed(list(enumerate(result.times[result._shown]))):
+    for k, t in reversed(list(enumerate(result.times[result.shown]))):
         look = {"color": style.line_style(k)["color"], "mew": 0}
-        axes.plot(*result._values[:2, k, :2000], "o", ms=2, alpha=0.4, rasterized=True, **look)
+        axes.plot(*result.values[:2, k, :2000], "o", ms=2, alpha=0.4, rasterized=True, **look)
         axes.plot([], [], "o", label=model.axis.phrase(t), **look)
     style.legend(figure)
     return figure
+
+
+density, cdf = partial(_curves, column="density"), partial(_curves, column="cdf")

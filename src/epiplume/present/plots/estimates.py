@@ -1,6 +1,5 @@
 """Draws of the inputs: each alone, in pairs, and what they predict."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +13,10 @@ from epiplume.inference.estimates import Estimates
 from epiplume.messages import collecting
 from epiplume.model.sampling import Design
 from epiplume.present.plots import style
-from epiplume.present.plots.forecast import kinds as forecast_kinds
+from epiplume.present.plots.forecast import fan
 from epiplume.stats.quantiles import quantiles_of
 
 _MOST_PAIRED = 6
-
-
-def kinds(result: Estimates) -> Mapping[str, Callable[[Estimates], Figure]]:
-    pairs = {"pairs": _pairs} if len(result._problem.free) > 1 else {}
-    return {"marginals": _marginals, **pairs, "predictive": _predictive}
 
 
 def _edges(result: Estimates, name: str) -> Array:
@@ -47,8 +41,8 @@ def _histogram(result: Estimates, axes: Axes, name: str, label: str) -> None:
     axes.locator_params("x", nbins=4)
 
 
-def _marginals(result: Estimates) -> Figure:
-    model, names = result.model, result._problem.free
+def marginals(result: Estimates) -> Figure:
+    model, names = result.model, result.problem.free
     figure, panels = style.panels(model.title, names, model)
     best = getattr(result, "estimates", None)
     prior = None if best else Design(model, 2**16, "lhs", 0, names).all()
@@ -65,8 +59,8 @@ def _marginals(result: Estimates) -> Figure:
     return figure
 
 
-def _pairs(result: Estimates) -> Figure:
-    names, sample = result._problem.free[:_MOST_PAIRED], Members(result.draws).typical(1500)
+def pairs(result: Estimates) -> Figure:
+    names, sample = result.problem.free[:_MOST_PAIRED], Members(result.draws).typical(1500)
     size = max(5, 1.7 * len(names))
     figure = style.new_figure(result.model.title, size, size)
     for (row, column), axes in np.ndenumerate(figure.subplots(len(names), len(names))):
@@ -88,8 +82,8 @@ def _pairs(result: Estimates) -> Figure:
     return figure
 
 
-def _predictive(result: Estimates) -> Figure:
-    problem, axis = result._problem, result.model.axis
+def predictive(result: Estimates) -> Figure:
+    problem, axis = result.problem, result.model.axis
     with collecting():  # what there is to say was said of the result itself
         predicted = forecast(
             result.model,
@@ -103,4 +97,4 @@ def _predictive(result: Estimates) -> Figure:
             step=problem.settings.step,
         )
     assert isinstance(predicted, Forecast)
-    return forecast_kinds(predicted)["fan"](replace(predicted, _data=problem.series))
+    return fan(replace(predicted, data=problem.series))

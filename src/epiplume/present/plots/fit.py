@@ -1,35 +1,19 @@
 """A fit with its data, its residuals and its profiles."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from epiplume.commands.fit import Fit
-from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.predictive import expected
-from epiplume.model.draws import Draws
 from epiplume.present.plots import style
-from epiplume.present.plots.residuals import draw_checks
+from epiplume.present.plots.residuals import residuals as of_checks
 
 
-def kinds(result: Fit) -> Mapping[str, Callable[[Fit], Figure]]:
-    found: dict[str, Callable[[Fit], Figure]] = {"profile": _profiles} if result._profiles else {}
-    found["curves"] = _curves
-    if result.checks._series:
-        found["residuals"] = lambda fit: draw_checks(fit.checks)
-    return found
-
-
-def _curves(result: Fit) -> Figure:
-    model, problem = result.model, result._residual_model.problem
+def curves(result: Fit) -> Figure:
+    model, problem = result.model, result.residual_model.problem
     names = [term.name for term in problem.terms]
-    first = problem.times.min() if problem.simulator.lagging else model.axis.start
-    times = np.linspace(first, problem.times.max(), 400)
-    simulator = Simulator(model, times, [expected(model, x) for x in names], problem.settings)
-    curves = simulator.run(Draws(result.estimates)).values[..., 0]
+    times, fitted = result.curves()
     figure, panels = style.panels(model.title, names, model)
-    for axes, term, curve in zip(panels, problem.terms, curves, strict=False):
+    for axes, term, curve in zip(panels, problem.terms, fitted, strict=False):
         axes.plot(
             style.time_axis(axes, model.axis, times), curve, color=style.BLUE, label="best fit"
         )
@@ -38,16 +22,20 @@ def _curves(result: Fit) -> Figure:
     return figure
 
 
-def _profiles(result: Fit) -> Figure:
+def profile(result: Fit) -> Figure:
     title = f"{result.model.title}: profile likelihood"
     figure, panels = style.panels(title, list(result.estimates), result.model)
     level = f"{100 * result.options['level']:.4g}%"
-    for axes, name, profile in zip(panels, result.estimates, result._profiles, strict=False):
-        axes.plot(profile.values, profile.deviance, ".-", color=style.BLUE)
-        axes.axhline(profile.threshold, color=style.RED, ls="--", lw=1, label=f"{level} threshold")
-        ends = np.clip([profile.lower, profile.upper], profile.values[0], profile.values[-1])
+    for axes, name, own in zip(panels, result.estimates, result.profiles, strict=False):
+        axes.plot(own.values, own.deviance, ".-", color=style.BLUE)
+        axes.axhline(own.threshold, color=style.RED, ls="--", lw=1, label=f"{level} threshold")
+        ends = np.clip([own.lower, own.upper], own.values[0], own.values[-1])
         axes.axvspan(*ends, color=style.BLUE, alpha=0.12, lw=0, label=f"{level} interval")
-        axes.set(xlabel=name, ylabel="deviance", ylim=(-0.2, 1.8 * profile.threshold))
+        axes.set(xlabel=name, ylabel="deviance", ylim=(-0.2, 1.8 * own.threshold))
         axes.locator_params("x", nbins=4)
     style.legend(figure)
     return figure
+
+
+def residuals(result: Fit) -> Figure:
+    return of_checks(result.checks)

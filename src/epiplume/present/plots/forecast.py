@@ -1,6 +1,6 @@
 """Plots of a forecast: the fan chart, sample paths and box plots."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +17,8 @@ from epiplume.present.plots.solve import draw_ode, worth_drawing
 _MOST_PATHS = 500
 
 
-def kinds(result: Forecast) -> Mapping[str, Callable[[Forecast], Figure]]:
-    return {"fan": _fan, "paths": _paths, "box": _box}
-
-
 def _panels(result: Forecast) -> tuple[Figure, list[tuple[Axes, str]]]:
-    names = worth_drawing(result, result._predictive.curves)
+    names = worth_drawing(result, result.predictive.curves)
     names.sort(key=lambda name: name not in result.model.observations)
     figure, panels = style.panels(result.model.title, names, result.model)
     return figure, list(zip(panels, names, strict=False))
@@ -38,7 +34,7 @@ def _curve_times(result: Forecast) -> Array:
 
 
 def _data(result: Forecast, axes: Axes, name: str) -> None:
-    data = result._data
+    data = result.data
     if data is not None and name in data.values:
         shown = (data.times >= result.model.axis.start) & (data.times <= result.times[-1])
         style.draw_data(axes, result.model.axis, data.times[shown], data.values[name][shown])
@@ -62,14 +58,14 @@ def draw_bands(
         axes.plot(x, values[pairs], color=style.BLUE, label=label)
 
 
-def _fan(result: Forecast) -> Figure:
+def fan(result: Forecast) -> Figure:
     figure, panels = _panels(result)
     times, levels = _curve_times(result), result.quantiles
     if "quantiles" not in result.options and levels[0] < 0.2:
         levels = (levels[0], 0.25, 0.5, 0.75, levels[-1])
     same = times is result.times and levels == result.quantiles
-    quantiles = (result._summary if same else result._again(times, levels)).quantiles
-    suffix = " of the curve" if result._predictive.transform else ""
+    quantiles = (result.summary if same else result.summarise(times, levels)).quantiles
+    suffix = " of the curve" if result.predictive.transform else ""
     for axes, name in panels:
         x = style.time_axis(axes, result.model.axis, times)
         if name + PREDICTIVE in result.variables and len(levels) > 1:
@@ -79,18 +75,18 @@ def _fan(result: Forecast) -> Figure:
             axes.plot(x, high, color=style.RED, lw=1, ls="--", zorder=4)
         draw_bands(axes, x, levels, quantiles[:, result.variables.index(name)], suffix)
         _data(result, axes, name)
-    if result._simulator.settings.random:
+    if result.simulator.settings.random:
         draw_ode(result.model, panels, times)
     style.legend(figure)
     return figure
 
 
-def _paths(result: Forecast) -> Figure:
+def paths(result: Forecast) -> Figure:
     figure, panels = _panels(result)
     times = _curve_times(result)
-    draws = result._members.typical(min(result._paths, _MOST_PATHS))
-    names, values = result._solve(draws, times)
-    mean = (result._summary if times is result.times else result._again(times, [0.5])).mean
+    draws = result.members.typical(min(result.path_count, _MOST_PATHS))
+    names, values = result.solve_members(draws, times)
+    mean = (result.summary if times is result.times else result.summarise(times, [0.5])).mean
     for axes, name in panels:
         x, row = style.time_axis(axes, result.model.axis, times), names.index(name)
         lines = axes.plot(
@@ -99,19 +95,19 @@ def _paths(result: Forecast) -> Figure:
         lines[0].set_label(f"{len(draws):,} sample paths")
         axes.plot(x, mean[row], color=style.RED, label=f"mean of {result.samples:,}")
         _data(result, axes, name)
-    if result._simulator.settings.random:
+    if result.simulator.settings.random:
         draw_ode(result.model, panels, times)
     style.legend(figure)
     return figure
 
 
-def _box(result: Forecast) -> Figure:
+def box(result: Forecast) -> Figure:
     figure, panels = _panels(result)
     axis, times = result.model.axis, result.times
     if len(times) > (12 if "at" in result.options else 5):
         times = times[np.linspace(0, len(times) - 1, 5).round().astype(int)[1:]]
     ends = (min(result.quantiles[0], 0.25), max(result.quantiles[-1], 0.75))
-    quantiles = result._again(times, (ends[0], 0.25, 0.5, 0.75, ends[1])).quantiles
+    quantiles = result.summarise(times, (ends[0], 0.25, 0.5, 0.75, ends[1])).quantiles
     for axes, name in panels:
         boxes = [
             dict(

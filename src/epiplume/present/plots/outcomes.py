@@ -1,25 +1,15 @@
 """Scenarios side by side: their outcomes, and their curves."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from epiplume.commands.outcomes import Outcomes, is_probability
-from epiplume.engine.simulate import Simulator
-from epiplume.ensemble.members import Members
-from epiplume.ensemble.summary import summarise
 from epiplume.model.model import BASELINE
-from epiplume.model.scenarios import under
 from epiplume.present.plots import style
 
 
-def kinds(result: Outcomes) -> Mapping[str, Callable[[Outcomes], Figure]]:
-    return {"intervals": _intervals, **({"curves": _curves} if result.model.states else {})}
-
-
-def _intervals(result: Outcomes) -> Figure:
-    model, table = result.model, result._summary
+def intervals(result: Outcomes) -> Figure:
+    model, table = result.model, result.summary
     names = [name for scenario, name in result.values if scenario == BASELINE]
     figure, panels = style.panels(model.title, names, model)
     levels = [key for key in table.columns if key.startswith("q")]
@@ -45,19 +35,13 @@ def _intervals(result: Outcomes) -> Figure:
     return figure
 
 
-def _curves(result: Outcomes) -> Figure:
-    model, members = result.model, Members(result._members.typical(2000))
+def curves(result: Outcomes) -> Figure:
+    model = result.model
     figure, panels = style.panels(model.title, model.states, model)
-    times, names = (
-        np.linspace(model.axis.start, model.axis.stop, 201),
-        model.states[: len(panels)],
-    )
+    times = np.linspace(model.axis.start, model.axis.stop, 201)
     for k, scenario in enumerate(result.scenarios):
-        simulator = Simulator(
-            under(model, [scenario]) if k else model, times, names, result._settings
-        )
         bands, look = (
-            summarise(simulator, members, (0.05, 0.5, 0.95)).quantiles,
+            result.bands(scenario, times, model.states[: len(panels)]),
             style.line_style(k),
         )
         for axes, (low, middle, high) in zip(panels, bands.swapaxes(0, 1), strict=True):

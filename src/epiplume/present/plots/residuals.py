@@ -1,7 +1,5 @@
 """Residuals: in order, their partial autocorrelation, and against the normal distribution."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -13,21 +11,17 @@ from epiplume.present.plots import style
 _MOST = 6
 
 
-def kinds(result: ResidualChecks) -> Mapping[str, Callable[[ResidualChecks], Figure]]:
-    return {"residuals": draw_checks} if result._series else {}
-
-
-def draw_checks(result: ResidualChecks) -> Figure:
-    names = list(result._series)[:_MOST]
+def residuals(result: ResidualChecks) -> Figure:
+    names = list(result.series)[:_MOST]
     figure = style.new_figure(f"Residuals: {result.verdict}", 8.5, 0.7 + 2 * len(names))
     for name, (order, lags, normal) in zip(
         names, figure.subplots(len(names), 3, squeeze=False), strict=True
     ):
-        x = result._series[name]
+        x = result.series[name]
         order.axhline(0, color="black", lw=0.8)
         order.plot(np.arange(1, len(x) + 1), x, "o-", ms=3, lw=0.7, color=style.BLUE)
         order.set(xlabel="observation", ylabel=style.clean(name))
-        partial = [t.statistic for t in result._tests if (t.variable, t.test) == (name, "PACF")]
+        partial = [t.statistic for t in result.tests if (t.variable, t.test) == (name, "PACF")]
         limit = 1.96 / np.sqrt(len(x))
         lags.axhspan(-limit, limit, color=style.BLUE, alpha=0.15, lw=0, label="95% range of noise")
         lags.bar(np.arange(1, len(partial) + 1), partial, width=0.3, color=style.BLUE)

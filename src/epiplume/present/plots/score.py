@@ -1,19 +1,13 @@
 """The forecast's intervals at the times scored, with what was observed."""
 
-from collections.abc import Callable, Mapping
-
 from matplotlib.figure import Figure
 
 from epiplume.commands.score import Score
 from epiplume.present.plots import style
 
 
-def kinds(result: Score) -> Mapping[str, Callable[[Score], Figure]]:
-    return {"intervals": _intervals}
-
-
-def _intervals(result: Score) -> Figure:
-    points, axis = result._points, result.model.axis
+def intervals(result: Score) -> Figure:
+    points, axis = result.points, result.model.axis
     names = list(dict.fromkeys(points["variable"]))
     figure, panels = style.panels(result.model.title, names, result.model)
     label = f"median and {100 * result.options['level']:.4g}% interval"

@@ -1,7 +1,5 @@
 """Plots of sensitivity: tornado, over time, scatter, and loadings."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,21 +13,12 @@ _MOST_BARS = 12
 _MEASURES = {"prcc": "PRCC", "total": "total Sobol index", "sd": "standard deviation"}
 
 
-def kinds(result: Sensitivity) -> Mapping[str, Callable[[Sensitivity], Figure]]:
-    if result.method == "pca":
-        return {"loadings": _loadings}
-    found = {"tornado": _tornado}
-    if len(np.unique(result._main["time"][np.isfinite(result._main["time"])])) > 1:
-        found["time"] = _over_time
-    return {**found, "scatter": _scatter} if result._sample else found
-
-
 def _measure(table: Table) -> str:
     return next(name for name in _MEASURES if name in table.columns)
 
 
-def _tornado(result: Sensitivity) -> Figure:
-    table, model = result._latest(), result.model
+def tornado(result: Sensitivity) -> Figure:
+    table, model = result.latest(), result.model
     names = list(dict.fromkeys(table["variable"]))
     times = table["time"][np.isfinite(table["time"])]
     title = model.title + (f", at {model.axis.show(times[0])}" if len(times) else "")
@@ -66,8 +55,8 @@ def _bars(axes: Axes, own: Table) -> None:
         axes.locator_params("x", nbins=4)
 
 
-def _over_time(result: Sensitivity) -> Figure:
-    table, model = result._main.take(np.isfinite(result._main["time"])), result.model
+def time(result: Sensitivity) -> Figure:
+    table, model = result.main.take(np.isfinite(result.main["time"])), result.model
     names, key = list(dict.fromkeys(table["variable"])), _measure(table)
     figure, panels = style.panels(model.title, names, model)
     for axes, name in zip(panels, names, strict=False):
@@ -81,9 +70,9 @@ def _over_time(result: Sensitivity) -> Figure:
     return figure
 
 
-def _scatter(result: Sensitivity) -> Figure:
-    assert result._sample is not None
-    (draws, outputs), inputs = result._sample, result.parameters[:8]
+def scatter(result: Sensitivity) -> Figure:
+    assert result.sample is not None
+    (draws, outputs), inputs = result.sample, result.parameters[:8]
     names = list(outputs)[:5]
     figure = style.new_figure(result.model.title, max(6, 1.7 * len(inputs)), 1 + 1.6 * len(names))
     grid = figure.subplots(len(names), len(inputs), squeeze=False, sharex="col", sharey="row")
@@ -102,8 +91,8 @@ def _scatter(result: Sensitivity) -> Figure:
     return figure
 
 
-def _loadings(result: Sensitivity) -> Figure:
-    names, table = result.parameters, result._main
+def loadings(result: Sensitivity) -> Figure:
+    names, table = result.parameters, result.main
     figure = style.new_figure(
         result.model.title, max(6, 2 + 0.6 * len(names)), 2 + 0.4 * len(names)
     )

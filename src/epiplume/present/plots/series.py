@@ -1,7 +1,5 @@
 """Polynomial solutions beside the accurate one."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -10,13 +8,9 @@ from epiplume.ensemble.nominal import nominal_paths
 from epiplume.present.plots import style
 
 
-def kinds(result: Polynomials) -> Mapping[str, Callable[[Polynomials], Figure]]:
-    return {"lines": _lines}
-
-
-def _lines(result: Polynomials) -> Figure:
+def lines(result: Polynomials) -> Figure:
     axis, names = result.model.axis, list(result.coefficients)
-    times = np.linspace(axis.start, max(result._times[-1], result.valid_until), 300)
+    times = np.linspace(axis.start, max(result.times[-1], result.valid_until), 300)
     figure, panels = style.panels(result.model.title, names, result.model)
     label = f"{result.options['method']}, order {result.options['order']}"
     for axes, name, exact in zip(

@@ -1,6 +1,6 @@
 """Plots of one run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,10 +13,6 @@ from epiplume.present.plots import style
 from epiplume.results.result import ModelResult
 
 
-def kinds(result: Solution) -> Mapping[str, Callable[[Solution], Figure]]:
-    return {"lines": _lines}
-
-
 def worth_drawing(result: ModelResult, names: Sequence[str]) -> list[str]:
     """Without the definitions that never change, unless they were asked for."""
     model = result.model
@@ -26,7 +22,7 @@ def worth_drawing(result: ModelResult, names: Sequence[str]) -> list[str]:
     return [x for x in names if x not in fixed or "variables" in result.options] or list(names)
 
 
-def _lines(result: Solution) -> Figure:
+def lines(result: Solution) -> Figure:
     names = worth_drawing(result, result.variables)
     figure, panels = style.panels(result.model.title, names, result.model)
     for axes, name in zip(panels, names, strict=False):

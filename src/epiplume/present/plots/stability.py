@@ -1,7 +1,5 @@
 """The phase plane, and the eigenvalues."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,10 +10,6 @@ from epiplume.expr import graph
 from epiplume.present.plots import style
 
 _GRID = 80
-
-
-def kinds(result: Stability) -> Mapping[str, Callable[[Stability], Figure]]:
-    return {"phase": _phase if len(result.model.states) > 1 else _line, "eigenvalues": _eigenvalues}
 
 
 def _mark(result: Stability, axes: Axes, across: str, up: str | None) -> None:
@@ -29,10 +23,12 @@ def _mark(result: Stability, axes: Axes, across: str, up: str | None) -> None:
         )
 
 
-def _phase(result: Stability) -> Figure:
+def phase(result: Stability) -> Figure:
     model, axis = result.model, result.model.axis
+    if len(model.states) == 1:
+        return _line(result)
     usual = [*[x for x in model.states if x not in result.infected][:1], *result.infected[-1:]]
-    across, up = result._plane or (usual if len(usual) == 2 else model.states[:2])
+    across, up = result.plane or (usual if len(usual) == 2 else model.states[:2])
     figure = style.new_figure(model.title, 6, 5.2)
     axes = figure.add_subplot(
         xlabel=style.labelled(model, across), ylabel=style.labelled(model, up)
@@ -53,7 +49,7 @@ def _phase(result: Stability) -> Figure:
 
 def _flow(result: Stability, axes: Axes, across: str, up: str) -> None:
     """Streamlines and nullclines, if the two states decide their own rates."""
-    field = result._field
+    field = result.field
     pair = [field.states.index(across), field.states.index(up)]
     rest = [i for i in range(len(field.states)) if i not in pair]
     used = set(graph.names(*(field.rates[i] for i in pair))) & {field.states[i] for i in rest}
@@ -82,7 +78,7 @@ def _flow(result: Stability, axes: Axes, across: str, up: str) -> None:
 
 
 def _line(result: Stability) -> Figure:
-    field, (name,) = result._field, result.model.states
+    field, (name,) = result.field, result.model.states
     known = [field.start()[0, 0], *(point.state[name] for point in result.equilibria)]
     margin = 0.2 * (np.ptp(known) or field.scale)
     points = field.start(count=300)
@@ -96,7 +92,7 @@ def _line(result: Stability) -> Figure:
     return figure
 
 
-def _eigenvalues(result: Stability) -> Figure:
+def eigenvalues(result: Stability) -> Figure:
     figure = style.new_figure(f"{result.model.title}: eigenvalues", 6, 4)
     axes = figure.add_subplot(xlabel="real part", ylabel="imaginary part")
     axes.axvline(0, color="black", lw=0.8)

@@ -4,27 +4,29 @@ import base64
 import os
 import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume import __version__
-from epiplume.commands.base import command
+from epiplume.commands.base import Command, Request
 from epiplume.commands.forecast import Forecast
 from epiplume.commands.report import ReportParts, run_parts
+from epiplume.data.options import Reading
+from epiplume.engine.settings import SOLVERS, Numerics
 from epiplume.errors import InputError
 from epiplume.expr import graph
-from epiplume.files import read_bytes, write_whole
-from epiplume.io.loading import Lines, ModelLike, prepare
+from epiplume.files import PathLike, read_bytes, write_whole
+from epiplume.io.loading import ModelLike
 from epiplume.messages import Messages, collecting, note
 from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
 from epiplume.options import choices
-from epiplume.options.choices import Names, Options
+from epiplume.options.shared import Data, Free, GivenDraws, Level, Samples, Seed, Span
 from epiplume.present import plots, terminal
-from epiplume.present.report import typeset, words
+from epiplume.present.report import typeset
 from epiplume.present.report.diagram import flow_diagram
 from epiplume.results.result import ModelResult, Result, Tables
 from epiplume.results.table import Table
@@ -34,47 +36,51 @@ _MOST_ROWS = 60
 _MOST_EQUATIONS = 40
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Report(ModelResult):
     """`html` is the whole page, and `findings` the sentences that it leads with."""
 
     html: str
     findings: tuple[str, ...]
 
-    def _tables(self) -> Tables:
+    def usual_tables(self) -> Tables:
         return {"report": lambda: Table({"finding": self.findings})}
 
 
-@command
+class _Options(Reading, Numerics, Span, total=False):
+    data: Data
+    free: Free
+    draws: GivenDraws
+    samples: Samples
+    seed: Seed
+    level: Level
+
+
+_COMMAND = Command(solvers=(*SOLVERS, "master"), defaults={"level": 0.9, "rtol": None})
+
+
+@_COMMAND
 def report(
     model: ModelLike,
     *,
-    out: str | os.PathLike[str] | None = None,
-    data: Any = None,
-    free: Names = None,
-    draws: Any = None,
-    samples: int | None = None,
-    seed: int | None = None,
-    level: float = 0.9,
-    until: TimeLike | None = None,
-    every: float | None = None,
-    set: Lines = None,
-    **options: Unpack[Options],
+    out: Annotated[
+        PathLike | None, Option("FILE", "The HTML file; by default report.html.")
+    ] = None,
+    **options: Unpack[_Options],
 ) -> Report:
     """Run all that a model allows, and write one HTML file."""
     if out is not None:
         _check_target(Path(out))
-    choices.interval(level)
-    seed = choices.choose_seed(seed)
-    run = {"seed": seed, "level": level, "samples": samples}
-    given = {"data": data, "free": free, "draws": draws, "until": until, "every": every, "set": set}
     with collecting(pass_on=True) as heard:
-        loaded = prepare(model, set, until, every)
+        request = Request(_COMMAND, model, options)
+        choices.interval(request["level"])
+        loaded, run = request.model, {"seed": request.seed, "level": request["level"]}
+        rest = {key: x for key, x in request.given.items() if key not in Span.__annotations__}
         with collecting() as messages:
-            found = run_parts(loaded, data, free, draws, run, options)
+            found = run_parts(loaded, rest | run)
+
         heard.warnings += [text for text in messages.warnings if text not in heard.warnings]
     source = os.fspath(model) if isinstance(model, str | os.PathLike) else f"{loaded.name}.plume"
-    repeat = _command(source, {**given, **run, **options, "out": "report.html"})
+    repeat = _command(source, {**options, **run, "out": "report.html"})
     with collecting():
         html = _render(
             found, Messages([*heard.notes, *messages.notes], heard.warnings), repeat, run
@@ -82,7 +88,7 @@ def report(
     if out is not None:
         write_whole({Path(out): html.encode(errors="replace")})
         note(f"saved {out}")
-    return Report(model=loaded, seed=seed, html=html, findings=tuple(words.findings(found)))
+    return Report(model=loaded, seed=request.seed, html=html, findings=tuple(found.findings()))
 
 
 def _check_target(path: Path) -> None:
@@ -136,7 +142,7 @@ def _equations(model: Model) -> list[str]:
 
 
 def _worst_errors(forecast: Forecast) -> Table:
-    table = forecast._table("budget")
+    table = forecast.table("budget")
     rows = [np.flatnonzero(table["variable"] == name) for name in dict.fromkeys(table["variable"])]
     return table.take(
         [own[-1 - np.nan_to_num(table["solver_error"][own])[::-1].argmax()] for own in rows]
@@ -147,7 +153,7 @@ def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[st
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     model, bands = found.forecast.model, found.forecast
-    main = bands._table()
+    main = bands.table()
     formula = found.stability and found.stability.R0_formula
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
@@ -161,8 +167,8 @@ def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[st
         model=model,
         version=__version__,
         level=f"{100 * run['level']:.4g}%",
-        findings=list(words.findings(found)),
-        methods=" ".join(words.methods(found, run["seed"], run["level"])),
+        findings=found.findings(),
+        methods=" ".join(found.methods(**run)),
         messages=replace(messages, notes=[x for x in messages.notes if "error budget" not in x]),
         command=repeat,
         diagram=flow_diagram(model),

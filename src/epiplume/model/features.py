@@ -1,0 +1,64 @@
+"""The features of the language that a model uses, and the refusal of those not supported."""
+
+from collections.abc import Collection, Iterator
+from enum import Enum
+
+from epiplume.expr import graph
+from epiplume.model.model import Model
+from epiplume.model.source import Line
+
+
+class Feature(Enum):
+    """What it is called, and what to do where it is not supported."""
+
+    EQUATIONS = "equations", "Write it as flows, such as `S -> I @ beta * S * I`."
+    REACTIONS = "flows that move several at a time", "Split it into flows of one."
+    FRACTIONS = "flows of fractions", "Move whole numbers, and put the fraction in the rate."
+    EVENTS = "events", "Leave it out."
+    CURVES = "`interpolate`", "Give a formula instead."
+    CUMULATIVE_RATES = "`cumulative` in a rate", "Add a state that counts the flow."
+    CONSTRAINTS = "`require`, which makes inputs depend on each other", "Leave it out."
+    LEAST_SQUARES = (
+        "an `observe` line with no distribution",
+        "Write `observe NAME ~ normal(..., sd)` with a prior for sd, or use `abc`.",
+    )
+
+
+# What is supported unless something else is declared. A new feature stays out of this set, so
+# that every command and solver refuses it until it has been made to work there.
+USUAL = frozenset(
+    {Feature.EQUATIONS, Feature.REACTIONS, Feature.FRACTIONS, Feature.EVENTS, Feature.CURVES}
+    | {Feature.CUMULATIVE_RATES, Feature.CONSTRAINTS, Feature.LEAST_SQUARES}
+)
+_IN_RATES = {"interpolate": Feature.CURVES, "cumulative": Feature.CUMULATIVE_RATES}
+
+
+def features(model: Model) -> Iterator[tuple[Feature, Line]]:
+    yield from ((Feature.EQUATIONS, x.line) for x in model.equations.values())
+    for flow in model.flows:
+        if any(amount % 1 for amount in flow.changes.values()):
+            yield Feature.FRACTIONS, flow.line
+        if not flow.is_simple:
+            yield Feature.REACTIONS, flow.line
+    yield from ((Feature.EVENTS, x.line) for x in model.events)
+    yield from ((Feature.CONSTRAINTS, x.line) for x in model.requirements)
+    for item in model.observations.values():
+        if not item.distribution:
+            yield Feature.LEAST_SQUARES, item.line
+    parts = model.resolve(part for _, part in model.driving)
+    for op in _IN_RATES.keys() & {item.op for item in graph.walk(parts)}:
+        using = graph.depending(parts, lambda item, op=op: item.op == op)  # type: ignore[misc]
+        yield (
+            _IN_RATES[op],
+            next(x for (x, _), y in zip(model.driving, parts, strict=True) if y in using),
+        )
+
+
+def require_support(
+    model: Model, who: str, supported: Collection[Feature], other: str = ""
+) -> None:
+    """`other` is a sentence with another way out."""
+    for feature, line in features(model) if len(supported) < len(Feature) else ():
+        if feature not in supported:
+            name, hint = feature.value
+            raise line.error(f"{who} does not support {name}", f"{hint} {other}")

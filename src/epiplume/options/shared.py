@@ -1,0 +1,75 @@
+"""The options that commands share, each with its help and its default, and their usual groups.
+
+Those of the solvers and of the data reader stand beside the code that they steer.
+"""
+
+from typing import Annotated, Any, TypedDict
+
+from epiplume.data.options import Reading
+from epiplume.engine.settings import Numerics
+from epiplume.model.time_axis import TimeLike
+from epiplume.option import Option
+from epiplume.options.choices import Names, Numbers, Times
+
+Set = Annotated[Names, Option("LINE", "Add a model line, or replace one.", repeatable=True)]
+ScenarioName = Annotated[str | None, Option("NAME", "Run this scenario instead of the baseline.")]
+Amounts = Annotated[bool, Option("", "Report SBML species as amounts, not as concentrations.")]
+Variables = Annotated[Names, Option("A,B", "Report these variables only.")]
+Seed = Annotated[int | None, Option("N", "Makes the run repeatable. Otherwise one is chosen.")]
+Level = Annotated[float, Option("P", "The share that an interval covers.", 0.95)]
+Quantiles = Annotated[Numbers, Option("P,P", "Report these quantiles instead of the interval.")]
+AllowFailures = Annotated[bool, Option("", "Go on even if over 1% of the members fail.", False)]
+Data = Annotated[Any, Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods.")]
+DataUntil = Annotated[TimeLike | None, Option("TIME", "Leave out the data after this time.")]
+Free = Annotated[Names, Option("A,B", "The inputs to estimate; by default all with a prior.")]
+GivenDraws = Annotated[Any, Option("FILE", "Take the members from a table, or a run's folder.")]
+Samples = Annotated[int | None, Option("N", "How many members.", 4096, implied=True)]
+Order = Annotated[int, Option("K", "Terms of adm after the first, or iterations of vim.")]
+MaxRuns = Annotated[int, Option("N", "Stop after this many runs of the model.")]
+
+
+class Edits(TypedDict, total=False):
+    set: Set
+
+
+class Span(Edits, total=False):
+    until: Annotated[TimeLike | None, Option("TIME", "Where to stop: a number or a date.")]
+    every: Annotated[float | None, Option("SPAN", "The reporting interval.")]
+
+
+class Shown(Span, total=False):
+    at: Annotated[Times, Option("T,T", "Report at these times only.")]
+    variables: Variables
+
+
+class Solving(Shown, Numerics, total=False):
+    scenario: ScenarioName
+
+
+class Sampling(Reading, Edits, total=False):
+    samples: Samples
+    sampler: Annotated[str | None, Option("NAME", "lhs, mc, sobol or halton.", "lhs", implied=True)]
+    draws: GivenDraws
+    seed: Seed
+    level: Level
+
+
+class Running(Numerics, Sampling, total=False):
+    allow_failures: AllowFailures
+
+
+class Forecasting(Running, Solving, total=False):
+    """Many members, followed over time."""
+
+
+class Calibration(Reading, Numerics, Edits, total=False):
+    data: Data
+    free: Free
+    until: DataUntil
+    seed: Seed
+    level: Level
+
+
+class Fitting(Calibration, total=False):
+    optimizer: Annotated[str, Option("NAME", "Or nelder-mead.", "levenberg-marquardt")]
+    starts: Annotated[int, Option("N", "How many searches start from different points.", 32)]
