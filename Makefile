@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test validate bench
 
 demo: .venv/.installed
 	$(BIN)/epiplume forecast cocaine --seed 1 --plot cocaine.png
@@ -11,7 +11,10 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not validate"
+
+validate: .venv/.dev
+	$(BIN)/pytest -q -n 2 -m validate
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

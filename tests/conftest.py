@@ -25,10 +25,6 @@ def messages(request):
         yield found
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "uncollected: messages become Python warnings")
-
-
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

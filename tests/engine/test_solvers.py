@@ -239,7 +239,7 @@ def test_nsfd_counts_what_really_moved():
 
 
 def test_nsfd_needs_flows():
-    with pytest.raises(ep.InputError, match="needs flows"):
+    with pytest.raises(ep.InputError, match="does not support equations"):
         ep.solve("alcohol", solver="nsfd")
 
 

@@ -102,7 +102,7 @@ def test_one_person_with_two_exits(options):
 def test_what_cannot_be_counted_is_refused(solver):
     with pytest.raises(ep.InputError, match="starts at 2.5"):
         ep.forecast(model("time 0 to 1 ;; init X = 2.5 ;; X -> @ X"), solver=solver)
-    with pytest.raises(ep.InputError, match="needs flows"):
+    with pytest.raises(ep.InputError, match="does not support equations"):
         ep.forecast("alcohol", solver=solver)
 
 
@@ -164,7 +164,7 @@ def test_abc_on_paths_gives_the_exact_posterior():
     assert result.to_pandas()["mean"][0] == pytest.approx(
         truth.mean(), abs=3.5 * truth.std() / result.draws.effective_size**0.5
     )
-    with pytest.raises(ep.InputError, match="another path each time"):
+    with pytest.raises(ep.InputError, match="does not support --solver"):
         ep.fit(parsed, data={"t": [2], "X": [9]}, solver="gillespie")
 
 

@@ -6,17 +6,14 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import choose_settings
-from epiplume.engine.simulate import Simulator
+from epiplume.ensemble.nominal import nominal_run
 from epiplume.errors import InputError, unknown
 from epiplume.expr import graph, taylor
 from epiplume.expr.evaluate import expand
 from epiplume.expr.operations import operation
 from epiplume.expr.printing import show
 from epiplume.messages import note
-from epiplume.model.draws import Draws
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.model import Model
+from epiplume.model import USUAL, Feature, Model, require_support
 from epiplume.options import choices
 
 SERIES_METHODS = ("adm", "vim")
@@ -85,13 +82,12 @@ def _check_smooth(model: Model) -> None:
 
 def valid_until(model: Model, found: dict[str, Array], end: float, tolerance: float) -> float:
     """The time up to which all the polynomials are within the tolerance."""
-    start, settings = model.axis.start, choose_settings(model, {}, rtol=1e-11)
-    run = Simulator(model, np.array([end]), [*found], settings).run(Draws({}))
+    start, run = model.axis.start, nominal_run(model, np.array([end]), [*found], rtol=1e-11)
     if not run.ok[0]:  # the solution itself ends before that
         end = start + 0.99 * (float(run.reached[0]) - start)
     for _ in range(4):  # each round looks closer at where the last one saw them part
         times = np.linspace(start, end, 201)
-        exact = Simulator(model, times, [*found], settings).run(Draws({})).values[..., 0]
+        exact = nominal_run(model, times, [*found], rtol=1e-11).values[..., 0]
         with np.errstate(all="ignore"):
             errors = abs(exact - [polynomial.polyval(times - start, c) for c in found.values()])
         sizes = np.maximum.accumulate(abs(exact), axis=1)

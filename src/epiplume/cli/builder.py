@@ -17,9 +17,9 @@ from epiplume.commands.base import declared_options
 from epiplume.errors import InputError
 from epiplume.io.loading import gallery_table
 from epiplume.messages import note
-from epiplume.option import Option
+from epiplume.options import Option
 from epiplume.present import formats, terminal
-from epiplume.results.table import Table
+from epiplume.results import Table
 
 _OUTPUTS = {
     "check": ("format", "table", "out", "quiet"),
@@ -32,17 +32,11 @@ _OUTPUTS = {
 def make_command(name: str) -> click.Command:
     function = getattr(epiplume, name)
     declared = getattr(function, "declaration", None)
-    options = {key: OUTPUT[key] for key in _OUTPUTS.get(name, OUTPUT)}
-    options = {
-        **(own := declared.options if declared else declared_options(function)),
-        **options,
-        **own,
-    }
+    own = declared.options if declared else declared_options(function)
+    options = own | {key: OUTPUT[key] for key in _OUTPUTS.get(name, OUTPUT) if key not in own}
     # A flag that has no effect stays, so that no script breaks, but is not offered.
-    flags = [
-        click_option(k, x, k == "cluster" and not (declared and declared.cluster))
-        for k, x in options.items()
-    ]
+    hidden = "cluster" if declared and not declared.cluster else ""
+    flags = [click_option(key, option, key == hidden) for key, option in options.items()]
     make = partial(click.Command, name, help=inspect.getdoc(function))
     if name == "models":
         return make(params=[*flags], callback=lambda format, quiet: _print(gallery_table(), format))
@@ -51,10 +45,8 @@ def make_command(name: str) -> click.Command:
         out = click_option("out", Option("FILE", "The same as giving FILE after the model."))
         return make(params=[*files, out, *flags], callback=_convert)
     subject = next(iter(inspect.signature(function).parameters))
-    metavar, several = (
-        {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE"),
-        subject == "models",
-    )
+    metavar = {"models": "MODEL...", "model": "MODEL"}.get(subject, "FILE")
+    several = subject == "models"
 
     def run(model: Any, **given: Any) -> None:
         given = {key: x for key, x in given.items() if x is not None and x is not False and x != ()}

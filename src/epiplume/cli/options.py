@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import click
 
-from epiplume.option import Option
+from epiplume.options import Option
 
 
 class _Count(click.ParamType):  # type: ignore[type-arg]
@@ -40,11 +40,5 @@ def click_option(name: str, option: Option, hidden: bool = False) -> click.Optio
     takes = set(get_args(option.type) or [option.type]) - {type(None)}
     kind: Any = _Count() if takes == {int} else float if takes == {float} else str
     kind = click.Choice(["table", "csv", "json"]) if name == "format" else kind
-    return click.Option(
-        flag,
-        type=kind,
-        metavar=option.metavar,
-        multiple=option.repeatable,
-        help=text,
-        hidden=hidden,
-    )
+    shown: Any = {"metavar": option.metavar, "help": text, "hidden": hidden}
+    return click.Option(flag, type=kind, multiple=option.repeatable, **shown)

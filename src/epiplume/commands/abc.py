@@ -23,13 +23,11 @@ from epiplume.inference.estimates import Estimates
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
-from epiplume.model.draws import Draws, file_columns
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Numbers
+from epiplume.model import Draws
+from epiplume.model.draws import file_columns
+from epiplume.options import Numbers, Option, choices
 from epiplume.options.shared import Calibration, MaxRuns, Quantiles
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Table, Tables
 
 MAX_PARTICLES = 10**6
 
@@ -41,9 +39,9 @@ class Abc(Estimates):
     log_evidence: float
     rows: Sequence[Row]
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         size = f"{len(self.draws):,} particles (effective size {self.draws.effective_size:.0f})"
-        return [self.model.title, f"{size} within tolerance {self.tolerance:.6g}"]
+        return [f"{size} within tolerance {self.tolerance:.6g}"]
 
     def usual_tables(self) -> Tables:
         return {

@@ -8,15 +8,14 @@ from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import SOLVERS, Settings, choose_settings
+from epiplume.engine import SOLVERS, Settings, choose_settings
 from epiplume.ensemble.members import Members, choose_members
 from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
 from epiplume.io.loading import ModelLike, prepare
 from epiplume.messages import collecting, listening, warn
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.results.result import Result
+from epiplume.model import USUAL, Feature, require_support
+from epiplume.options import Option, choices
+from epiplume.results import Result
 
 if TYPE_CHECKING:
     from epiplume.inference.problem import Problem
@@ -50,10 +49,8 @@ class Command:
     helps: Mapping[str, str] = field(default_factory=dict)
 
     def __call__(self, function: Callable[P, R]) -> Callable[P, R]:
-        self.name, helps = (
-            function.__name__,
-            {"solver": f"{listing(self.solvers, 99)}.", **self.helps},
-        )
+        self.name = function.__name__
+        helps = {"solver": f"{listing(self.solvers, 99)}.", **self.helps}
         self.options = {
             k: replace(x, default=self.defaults.get(k, x.default), help=helps.get(k, x.help))
             for k, x in declared_options(function).items()

@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import ODE_SOLVERS
+from epiplume.engine import ODE_SOLVERS
 from epiplume.ensemble.failures import FAILURES_ALLOWED
 from epiplume.errors import ComputationError, InputError, unknown
 from epiplume.inference.estimates import Estimates
@@ -16,13 +16,11 @@ from epiplume.inference.residual_model import METHODS, ResidualModel
 from epiplume.inference.standard_errors import standard_errors
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws, join, sd_column
-from epiplume.model.sampling import Stream, stream
-from epiplume.option import Option
-from epiplume.options import choices
+from epiplume.model import Draws, Stream, join, stream
+from epiplume.model.draws import sd_column
+from epiplume.options import Option, choices
 from epiplume.options.shared import AllowFailures, Fitting, Quantiles
-from epiplume.parallel.progress import report_progress
-from epiplume.parallel.threads import map_on_workers
+from epiplume.parallel import map_on_workers, report_progress
 
 MAX_SAMPLES = 10**6
 _DESCRIPTIONS = {
@@ -41,8 +39,8 @@ class Bootstrap(Estimates):
     failed: int
     _flags: list[str]
 
-    def heading(self) -> list[str]:
-        return [self.model.title, f"{len(self.draws):,} refits, from {_DESCRIPTIONS[self.method]}"]
+    def description(self) -> list[str]:
+        return [f"{len(self.draws):,} refits, from {_DESCRIPTIONS[self.method]}"]
 
     def methods(self) -> Iterable[str]:
         yield f"Their uncertainty is from a bootstrap ({self.heading()[-1]})."
@@ -81,10 +79,10 @@ def bootstrap(
     errors = standard_errors(search, point)
     if errors.unknown.any():
         warn("refits start from the best fit, so they understate what is not identifiable")
-    residual_model = ResidualModel(problem, point)
+    residuals = ResidualModel(problem, point)
     if method != "block":
-        _check_independence(residual_model)
-    draws = _refit_all(search, residual_model, point, samples, method, block, seed)
+        _check_independence(residuals)
+    draws = _refit_all(search, residuals, point, samples, method, block, seed)
     if failed := samples - len(draws):
         text = f"{failed:,} of {samples:,} refits ({percent(failed / samples)}) did not converge"
         if len(draws) < 2 or (failed > FAILURES_ALLOWED * samples and not allow_failures):
@@ -118,8 +116,8 @@ def _block_length(method: str, given: int | None, rows: int) -> int:
     return length
 
 
-def _check_independence(residual_model: ResidualModel) -> None:
-    for term, column in zip(residual_model.problem.terms, residual_model.table().T, strict=True):
+def _check_independence(residuals: ResidualModel) -> None:
+    for term, column in zip(residuals.problem.terms, residuals.table().T, strict=True):
         x = column[~np.isnan(column)]
         if len(x) >= 12 and x.std() > 0:
             x = (x - x.mean()) / x.std()
@@ -132,7 +130,7 @@ def _check_independence(residual_model: ResidualModel) -> None:
 
 def _refit_all(
     search: Multistart,
-    residual_model: ResidualModel,
+    residuals: ResidualModel,
     point: Array,
     samples: int,
     method: str,
@@ -144,11 +142,11 @@ def _refit_all(
 
     def work(start: int) -> Draws:
         count = min(size, samples - start)
-        y = residual_model.new_data(method, count, block, stream(seed, Stream.BOOTSTRAP, start))
+        y = residuals.new_data(method, count, block, stream(seed, Stream.BOOTSTRAP, start))
         searches = search.searches(np.repeat(point[:, None], count, axis=1), y)
         found = search.descend(searches, tolerance=1e-4)
         points = found.points[:, found.converged]
-        sds = _residual_sds(residual_model, points, y[:, found.converged])
+        sds = _residual_sds(residuals, points, y[:, found.converged])
         return Draws({**search.problem.draws(points).columns, **sds})
 
     parts = []
@@ -158,16 +156,12 @@ def _refit_all(
     return join(parts)
 
 
-def _residual_sds(residual_model: ResidualModel, points: Array, y: Array) -> dict[str, Array]:
+def _residual_sds(residuals: ResidualModel, points: Array, y: Array) -> dict[str, Array]:
     """For least squares, each refit's own sd: a forecast needs it for new observations."""
-    problem = residual_model.problem
+    problem = residuals.problem
     if not problem.squares:
         return {}
     squares = (y - problem.curves(problem.solve(points))) ** 2
-    return {
-        sd_column(term.name): np.sqrt(
-            squares[term.span].sum(axis=0)
-            / max(1, residual_model.informative[term.span].sum() - residual_model.lost())
-        )
-        for term in problem.squares
-    }
+    spans = {sd_column(term.name): term.span for term in problem.squares}
+    left = {k: max(1, residuals.informative[x].sum() - residuals.lost()) for k, x in spans.items()}
+    return {name: np.sqrt(squares[span].sum(axis=0) / left[name]) for name, span in spans.items()}

@@ -9,12 +9,11 @@ from epiplume.expr.evaluate import evaluate
 from epiplume.expr.printing import show
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
+from epiplume.model import Design, Model, start_of
 from epiplume.model.fuzzy import cut
-from epiplume.model.model import Input, Model, start_of
-from epiplume.model.sampling import Design
+from epiplume.model.model import Input
 from epiplume.options.shared import Set
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import quantiles_of
 
 _SAMPLES = 2**14
@@ -90,11 +89,6 @@ def _equations(model: Model) -> tuple[str, ...]:
         f"{name} = {show(item.value)}" for name, item in model.definitions.items() if item.value
     ]
     lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
-    others = (
-        *model.requirements,
-        *model.events,
-        *model.observations.values(),
-        *model.outcomes.values(),
-        *model.scenarios.values(),
-    )
+    named = model.observations, model.outcomes, model.scenarios
+    others = [*model.requirements, *model.events, *(x for kind in named for x in kind.values())]
     return (*lines, *(item.line.text.strip() for item in others))

@@ -13,8 +13,8 @@ from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.data.options import Reading
 from epiplume.data.series import read_series
-from epiplume.engine.settings import ODE_SOLVERS, SOLVERS, Numerics, Tolerances, choose_settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import ODE_SOLVERS, SOLVERS, Numerics, Simulator, choose_settings
+from epiplume.engine.settings import Tolerances
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.summary import summarise
@@ -23,17 +23,11 @@ from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import symbol
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model
-from epiplume.model.sampling import Design
-from epiplume.model.time_axis import TimeLike
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Names, Numbers, Times
-from epiplume.options.presets import PRESETS
+from epiplume.model import Design, Draws, Model, TimeLike
+from epiplume.options import Names, Numbers, Option, Times, choices
+from epiplume.options.choices import PRESETS
 from epiplume.options.shared import Data, Order, Seed, Shown
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Table, Tables
 
 _NOMINAL = Draws({})
 
@@ -133,12 +127,10 @@ def compare(
 ) -> Comparison:
     """Set solvers, presets and series side by side."""
     request = Request(_COMMAND, model, options)
-    model, at, until, variables = (
-        request.model,
-        request["at"],
-        request["until"],
-        request["variables"],
-    )
+    model = request.model
+    at = request["at"]
+    until = request["until"]
+    variables = request["variables"]
     lowered = [name.lower() for name in choices.split(method)]
     methods = choices.among(lowered, [*ODE_SOLVERS, *PRESETS, *SERIES_METHODS], "method")
     if not methods or not model.states:
@@ -239,13 +231,9 @@ class _Bench:
     def _ensemble(self, single: Trial, simulator: Simulator, members: Members) -> Trial:
         started = time.perf_counter()
         summary = summarise(simulator, members, [0.5])
+        trial = replace(single, samples=members.size, values=summary.mean, se=summary.se)
         trial = replace(
-            single,
-            samples=members.size,
-            values=summary.mean,
-            se=summary.se,
-            steps=single.steps * members.size,
-            seconds=time.perf_counter() - started,
+            trial, steps=trial.steps * members.size, seconds=time.perf_counter() - started
         )
         if failed := summary.failures.failed.total():
             warn(f"{trial}: {failed:,} members failed and are left out, so its mean is biased")

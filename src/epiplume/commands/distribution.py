@@ -2,34 +2,27 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
-from scipy import special
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import Settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Settings, Simulator
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_solver_error
 from epiplume.errors import InputError
 from epiplume.io.loading import ModelLike
+from epiplume.lazy import special, xr
 from epiplume.messages import note
-from epiplume.model.draws import Draws
-from epiplume.model.sampling import Design
+from epiplume.model import Design, Draws
 from epiplume.options import choices
 from epiplume.options.shared import Forecasting
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.stats.density import density
+from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.moments import is_constant
-from epiplume.stats.normality import normality
 from epiplume.stats.quantiles import quantiles_of
-
-if TYPE_CHECKING:
-    import xarray as xr
+from epiplume.stats.shape import density, normality
 
 TESTED = 2000  # members; with many more, the tests reject departures too small to matter
 LEVEL = 0.001  # low, since many times and variables are tested
@@ -50,8 +43,6 @@ class DistributionOverTime(ModelResult):
 
     def to_xarray(self) -> "xr.Dataset":
         """The main table's columns, by `time` and `variable`."""
-        import xarray as xr
-
         arrays = {name: (("time", "variable"), x.T) for name, x in self.columns.items()}
         return xr.Dataset(arrays, {"time": self.times, "variable": [*self.variables]})
 
@@ -83,18 +74,10 @@ class DistributionOverTime(ModelResult):
 
     def view(self) -> Table:
         table = self.table()
-        hidden = (
-            "variance_lower",
-            "variance_upper",
-            "mean_lower",
-            "mean_upper",
-            "ks_p",
-            "iqr",
-            "sd",
-        )
+        hidden = ("_lower", "_upper", "ks_p", "iqr", "sd")
 
         note("--format csv also has the intervals, the interquartile range and the KS test")
-        return Table({name: x for name, x in table.columns.items() if name not in hidden})
+        return Table({name: x for name, x in table.columns.items() if not name.endswith(hidden)})
 
     def _density_table(self) -> Table:
         tables = []
@@ -162,15 +145,11 @@ def _moments(values: Array, level: float) -> dict[str, Array]:
             [mean, squares.mean(), (squares * offsets).mean(), (squares * squares).mean()]
         )
     mean, second, third, fourth = np.transpose(moments)
-    variance, kurtosis, t = (
-        second * n / (n - 1),
-        fourth / second**2,
-        special.stdtrit(n - 1, (1 + level) / 2),
-    )
-    reach, factor = (
-        t * np.sqrt(variance / n),
-        np.exp(t * np.sqrt((kurtosis - (n - 3) / (n - 1)) / n)),
-    )
+    variance = second * n / (n - 1)
+    kurtosis = fourth / second**2
+    t = special.stdtrit(n - 1, (1 + level) / 2)
+    reach = t * np.sqrt(variance / n)
+    factor = np.exp(t * np.sqrt((kurtosis - (n - 3) / (n - 1)) / n))
     factor = np.where(variance == 0, 1, factor)
     lower, upper = quantiles_of(np.nan_to_num(values), [0.25, 0.75])
     return {

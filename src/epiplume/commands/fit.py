@@ -4,12 +4,10 @@ from collections.abc import Iterable
 from typing import Annotated, Unpack
 
 import numpy as np
-from scipy import special
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import ODE_SOLVERS
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import ODE_SOLVERS, Simulator
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import listing
 from epiplume.inference.multistart import Multistart, best_fit
@@ -19,13 +17,12 @@ from epiplume.inference.residual_checks import ResidualChecks, check_residuals
 from epiplume.inference.residual_model import ResidualModel
 from epiplume.inference.standard_errors import StandardErrors, critical_value, standard_errors
 from epiplume.io.loading import ModelLike
+from epiplume.lazy import special, stats
 from epiplume.messages import note, plural, warn
-from epiplume.model.draws import Draws
-from epiplume.option import Option
+from epiplume.model import Draws
+from epiplume.options import Option
 from epiplume.options.shared import Fitting
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import figure
+from epiplume.results import ModelResult, Table, Tables, figure
 
 
 class Fit(ModelResult):
@@ -39,12 +36,11 @@ class Fit(ModelResult):
     profiles: list[Profile]
     residual_model: ResidualModel
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         problem = self.residual_model.problem
         how = "Maximum likelihood" if problem.likelihoods else "Least squares"
         kind = "profile" if self.profiles else "Wald"
         return [
-            self.model.title,
             f"{how} on {plural(len(problem.y), 'value')}, "
             f"{100 * self.options.get('level', 0):.4g}% {kind} intervals",
             f"RMSE {self.rmse:.6g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
@@ -61,11 +57,8 @@ class Fit(ModelResult):
         return {**tables, "profile": self._profile_table} if self.profiles else tables
 
     def plots(self) -> list[str]:
-        return [
-            *["fit.profile"] * bool(self.profiles),
-            "fit.curves",
-            *["fit.residuals"] * bool(self.checks.series),
-        ]
+        kinds = {"profile": self.profiles, "curves": True, "residuals": self.checks.series}
+        return [f"fit.{kind}" for kind, possible in kinds.items() if possible]
 
     def sentences(self) -> Iterable[str]:
         yield (
@@ -193,13 +186,8 @@ def _check(problem: Problem, residual_model: ResidualModel) -> ResidualChecks:
 
 def _check_spread(residual_model: ResidualModel) -> None:
     """Whether the noise is as large, and as even, as the `observe` lines take it to be."""
-    from scipy.stats import spearmanr
-
     problem = residual_model.problem
-    sizes = [
-        np.linalg.norm(residual_model.residuals[x.span]) / len(x.rows) ** 0.5
-        for x in problem.squares
-    ]
+    sizes = [np.mean(residual_model.residuals[x.span] ** 2) ** 0.5 for x in problem.squares]
     if sizes and max(sizes) > 2 * min(sizes):
         note("the series scatter unequally, which these intervals ignore and `bootstrap` does not")
     for term, residuals, fitted in zip(
@@ -217,7 +205,7 @@ def _check_spread(residual_model: ResidualModel) -> None:
                 f"{term.family} distribution allows, so the intervals are too narrow.{other}"
             )
         if term.family in (None, "normal") and len(x) >= 12 and np.ptp(abs(x)) and np.ptp(curve):
-            test = spearmanr(abs(x), curve)
+            test = stats.spearmanr(abs(x), curve)
             if test.statistic > 0.4 and test.pvalue < 1e-3:
                 warn(
                     f"the scatter of `{term.name}` grows with its level, so the intervals are too "

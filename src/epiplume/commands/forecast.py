@@ -9,8 +9,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import SOLVERS, Numerics
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import SOLVERS, Numerics, Simulator
 from epiplume.ensemble.bands import Bands, ExactForecast, exact_forecast
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.members import Members
@@ -21,19 +20,16 @@ from epiplume.ensemble.summary import Summary, summarise
 from epiplume.errors import InputError
 from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
+from epiplume.lazy import xr
 from epiplume.messages import note, percent, plural, warn
-from epiplume.model.draws import Draws
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.presets import apply_preset
+from epiplume.model import Draws
+from epiplume.options import Option, choices
+from epiplume.options.choices import apply_preset
 from epiplume.options.shared import Amounts, Data, Forecasting, Quantiles
-from epiplume.results.result import Tables
-from epiplume.results.table import Table
+from epiplume.results import Table, Tables
 from epiplume.stats.scoring import HUB_QUANTILES
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from epiplume.data.series import Series
 
 MAX_SAVED_DRAWS = 10**7  # values
@@ -75,8 +71,6 @@ class Forecast(Bands):
 
         They are solved again, with the same result. A member that failed is NaN.
         """
-        import xarray as xr
-
         names, values = self.solve_members(self.members.first(count or self.samples), self.times)
         axes = [("time", self.times), ("variable", names), ("member", np.arange(values.shape[2]))]
         return xr.DataArray(values.transpose(1, 0, 2), axes)
@@ -93,10 +87,10 @@ class Forecast(Bands):
         simulator = Simulator(self.model, times, self.simulator.keep, self.simulator.settings)
         return summarise(simulator, self.members, levels, self.predictive.transform)
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         band = self.quantiles[-1] - self.quantiles[0]
         what = f"{100 * band:.4g}% interval" if band else "Forecast"
-        return [self.model.title, f"{what} from {self.members}; {self.simulator.settings}"]
+        return [f"{what} from {self.members}; {self.simulator.settings}"]
 
     def usual_tables(self) -> Tables:
         return {"forecast": self._main_table, "budget": self._budget.table}

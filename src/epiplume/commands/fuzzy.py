@@ -1,7 +1,7 @@
 """Fuzzy inputs: for each level of membership, the range of the solution over time."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
@@ -9,29 +9,19 @@ from epiplume.analysis.fuzzy.arithmetic import interval_cuts
 from epiplume.analysis.fuzzy.search import BoxSearch, Extremes
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import ODE_SOLVERS, Numerics, Settings, choose_settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import ODE_SOLVERS, Numerics, Settings, Simulator, choose_settings
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import check_states
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import ModelLike
+from epiplume.lazy import xr
 from epiplume.messages import Messages, collecting, note, warn
-from epiplume.model.draws import Draws
+from epiplume.model import Draws, Model, Stream, stream
 from epiplume.model.fuzzy import LEAST_ALPHA, cut
-from epiplume.model.model import Model
-from epiplume.model.sampling import Stream, stream
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Numbers
+from epiplume.options import Numbers, Option, choices
 from epiplume.options.shared import Seed, Solving
-from epiplume.parallel.progress import report_progress
-from epiplume.parallel.threads import map_on_workers
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import figure
-
-if TYPE_CHECKING:
-    import xarray as xr
+from epiplume.parallel import map_on_workers, report_progress
+from epiplume.results import ModelResult, Table, Tables, figure
 
 METHODS = ("search", "interval")
 MAX_INPUTS = 40
@@ -46,9 +36,9 @@ class Cuts(ModelResult):
     times: Array
     _settings: Settings
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         how = "interval arithmetic" if "overestimation" in self.columns else "search"
-        return [self.model.title, f"Alpha-cuts by {how}, from fuzzy {listing(self.model.fuzzy)}"]
+        return [f"Alpha-cuts by {how}, from fuzzy {listing(self.model.fuzzy)}"]
 
     def usual_tables(self) -> Tables:
         return {
@@ -140,18 +130,10 @@ def fuzzy(
         raise InputError(
             f"times by variables is past the limit of {MAX_ROWS:,}: use --every or --at"
         )
-    distributions = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
-    boxes = np.array(
-        [
-            [cut(distribution, model.nominal, alpha) for distribution in distributions]
-            for alpha in levels
-        ]
-    ).mT
-    size = (
-        64 * min(len(distributions), 8) ** 2
-        if samples is None
-        else choices.whole(samples, "--samples", most=1e6)
-    )
+    numbers = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
+    boxes = np.array([[cut(x, model.nominal, alpha) for x in numbers] for alpha in levels]).mT
+    usual = 64 * min(len(numbers), 8) ** 2
+    size = choices.whole(usual if samples is None else samples, "--samples", most=1e6)
     columns = _search(reader, boxes, size, choices.choose_seed(seed))
     check_states(model, settings, Draws(dict(zip(model.fuzzy, boxes[0].T, strict=True))))
     if fixed:

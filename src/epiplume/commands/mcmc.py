@@ -2,26 +2,21 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated, Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import ODE_SOLVERS
+from epiplume.engine import ODE_SOLVERS
 from epiplume.inference.estimates import Estimates
 from epiplume.inference.mcmc.de import Chains, Posterior
 from epiplume.inference.mcmc.diagnostics import converged, nothing_missed
 from epiplume.io.loading import ModelLike
-from epiplume.model.draws import Draws
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.sampling import Stream, stream
-from epiplume.option import Option
-from epiplume.options import choices
+from epiplume.lazy import xr
+from epiplume.model import USUAL, Draws, Feature, Stream, require_support, stream
+from epiplume.options import Option, choices
 from epiplume.options.shared import Calibration, MaxRuns, Quantiles
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 MAX_SAMPLES = 10**6
 
@@ -37,8 +32,6 @@ class Mcmc(Estimates):
 
     def to_xarray(self) -> "xr.Dataset":
         """By `chain` and `draw`, as ArviZ takes a posterior."""
-        import xarray as xr
-
         columns = {k: x.reshape(self.chains, -1) for k, x in self.draws.columns.items()}
         labels = {"chain": range(self.chains), "draw": range(len(self.draws) // self.chains)}
         return xr.Dataset({name: (("chain", "draw"), x) for name, x in columns.items()}, labels)
@@ -47,10 +40,9 @@ class Mcmc(Estimates):
         chain, draw = np.divmod(np.arange(len(self.draws)), len(self.draws) // self.chains)
         return Draws({"chain": chain, "draw": draw, **self.draws.columns})
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         evidence = f"log evidence {self.log_evidence:.3f} ± {self.log_evidence_se:.1g}"
         return [
-            self.model.title,
             f"{len(self.draws):,} draws from {self.chains} chains; {evidence}",
         ]
 
@@ -58,7 +50,7 @@ class Mcmc(Estimates):
         yield f"Their uncertainty is from differential-evolution MCMC ({self.heading()[-1]})."
 
     def plots(self) -> list[str]:
-        return [*super().plots(), "mcmc.traces"]
+        return [*super().plots(), "estimates.traces"]
 
     def _more_columns(self) -> dict[str, Any]:
         return dict(self._diagnostics)

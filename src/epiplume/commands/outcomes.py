@@ -8,8 +8,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.settings import Settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Settings, Simulator
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
@@ -18,16 +17,11 @@ from epiplume.errors import InputError
 from epiplume.expr.graph import TRUTH_VALUED
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws, join
-from epiplume.model.model import BASELINE, Model
+from epiplume.model import BASELINE, Draws, Model, join
 from epiplume.model.scenarios import WHICH, under
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Names, quantile_name
+from epiplume.options import Names, Option, choices, quantile_name
 from epiplume.options.shared import Quantiles, Running, Span
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import called, with_interval
+from epiplume.results import ModelResult, Table, Tables, called, with_interval
 from epiplume.stats.quantiles import describe
 
 MAX_SAMPLES = 10**7
@@ -44,9 +38,9 @@ class Outcomes(ModelResult):
     _members: Members
     _settings: Settings
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         paired = "; a difference is scenario minus baseline" * (len(self.scenarios) > 1)
-        return [self.model.title, f"Outcomes of {self._members}{paired}"]
+        return [f"Outcomes of {self._members}{paired}"]
 
     def usual_tables(self) -> Tables:
         return {"outcomes": self.summary.copy}
@@ -77,10 +71,8 @@ class Outcomes(ModelResult):
     def bands(self, scenario: str, times: Array, names: Sequence[str]) -> Array:
         """[level, variable, time]: the median and a 90% interval."""
         model = self.model if scenario == BASELINE else under(self.model, [scenario])
-        simulator, members = (
-            Simulator(model, times, names, self._settings),
-            self._members.typical(2000),
-        )
+        simulator = Simulator(model, times, names, self._settings)
+        members = self._members.typical(2000)
         return summarise(simulator, Members(members), (0.05, 0.5, 0.95)).quantiles
 
     def view(self) -> Table:

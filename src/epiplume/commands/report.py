@@ -16,13 +16,13 @@ from epiplume.commands.outcomes import Outcomes, outcomes
 from epiplume.commands.sensitivity import Sensitivity, sensitivity
 from epiplume.commands.stability import Stability, stability
 from epiplume.data.options import Reading
-from epiplume.engine.settings import ODE_SOLVERS
+from epiplume.engine import ODE_SOLVERS
 from epiplume.ensemble.bands import Bands
 from epiplume.errors import EpiplumeError, listing
 from epiplume.inference.estimates import Estimates
 from epiplume.messages import collecting, note, plural, warn
-from epiplume.model.model import Model
-from epiplume.parallel.progress import report_progress
+from epiplume.model import Model, base_name
+from epiplume.parallel import report_progress
 
 T = TypeVar("T")
 _MOST_VARIABLES = 8
@@ -69,7 +69,7 @@ def _attempt(part: str, run: Callable[[], T]) -> T | None:
 
 def _main_variables(model: Model) -> list[str]:
     """Those observed; or else the compartments, with strata as their totals."""
-    totals = dict.fromkeys(state.partition("[")[0] for state in model.states)
+    totals = dict.fromkeys(base_name(state) for state in model.states)
     return [*(model.observations or totals or model.definitions)][:_MOST_VARIABLES]
 
 
@@ -110,11 +110,8 @@ def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
     has_data = options.get("data") is not None or model.data
     best, estimates = _calibrate(model, options) if has_data and model.uncertain else (None, None)
     model, draws = best.model if best else model, estimates or options.get("draws")
-    members = {
-        **options,
-        "draws": draws,
-        "samples": options.get("samples") if draws is None else None,
-    }
+    size = options.get("samples") if draws is None else None
+    members = {**options, "draws": draws, "samples": size}
     if not model.uncertain and draws is None and (options.get("solver") or "auto") in ODE_SOLVERS:
         members["samples"] = 16  # they are all alike
     names = _main_variables(model)
@@ -123,12 +120,8 @@ def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
         note("R0 and the equilibria are at the best fit")
     members = {key: x for key, x in members.items() if key not in Reading.__annotations__}
     studied = [x for x in names if x in model.states or x in model.definitions][:4]
-    priors: Any = {
-        "variables": [*studied, *list(model.outcomes)[:4]] or None,
-        "draws": None,
-        "samples": None,
-        "level": None,
-    }
+    priors = dict.fromkeys(["draws", "samples", "level"])
+    priors["variables"] = [*studied, *list(model.outcomes)[:4]] or None
     fitted = model.centred(best.estimates) if best else model
 
     def part(title: str, allowed: object, *call: Any, **more: Any) -> Any:

@@ -12,7 +12,7 @@ from epiplume.data.sheet import loose, read_sheet
 from epiplume.data.times import TIME_NAMES
 from epiplume.errors import InputError
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
-from epiplume.option import Option
+from epiplume.options import Option
 from epiplume.options.choices import split, whole
 from epiplume.options.shared import Variables
 

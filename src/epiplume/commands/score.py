@@ -5,7 +5,7 @@ from typing import Annotated, Unpack
 import numpy as np
 
 from epiplume.commands.base import Command, Request
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Simulator
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError, listing
@@ -13,22 +13,19 @@ from epiplume.inference.setup import read_observed
 from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import TimeLike
-from epiplume.option import Option
-from epiplume.options import choices
+from epiplume.model import TimeLike
+from epiplume.options import Option, choices
 from epiplume.options.shared import Data, DataUntil, Running, Variables
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.scoring import HUB_QUANTILES, WIS_PARTS, interval_scores
 
 
 class Score(ModelResult):
     points: Table
 
-    def heading(self) -> list[str]:
+    def description(self) -> list[str]:
         level = f"{100 * self.options.get('level', 0):.4g}%"
         return [
-            self.model.title,
             f"Coverage of the {level} interval, and mean scores; lower is better",
         ]
 
@@ -92,10 +89,8 @@ def score(
     summary.failures.report(simulator, members.typical(256), request["allow_failures"])
     tables = []
     for name in names:
-        row, y = (
-            predictive.names.index(name if name in bare else name + PREDICTIVE),
-            series.values[name],
-        )
+        row = predictive.names.index(name if name in bare else name + PREDICTIVE)
+        y = series.values[name]
         quantiles = dict(zip(levels, summary.quantiles[:, row, places], strict=True))
         if len(blank := series.times[np.isnan(quantiles[0.5]) & ~np.isnan(y)]):
             raise InputError(

@@ -11,22 +11,17 @@ from epiplume.analysis.sensitivity.sobol import sobol
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.data.options import Pairs, pairs
-from epiplume.engine.settings import Settings
+from epiplume.engine import Settings
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_states
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Names, Times, quantile_name
+from epiplume.model import Draws, Model
+from epiplume.options import Names, Option, Times, choices, quantile_name
 from epiplume.options.shared import Forecasting
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import called
+from epiplume.results import ModelResult, Table, Tables, called
 from epiplume.stats.quantiles import quantiles_of
 
 METHODS = {
@@ -46,8 +41,8 @@ class Sensitivity(ModelResult):
     _summary: tuple[str, ...]
     sample: tuple[Draws, dict[str, Array]] | None = None  # inputs, and results at the last time
 
-    def heading(self) -> list[str]:
-        return [self.model.title, *self._summary]
+    def description(self) -> list[str]:
+        return [*self._summary]
 
     def usual_tables(self) -> Tables:
         return {"sensitivity": self.main.copy}
@@ -64,10 +59,8 @@ class Sensitivity(ModelResult):
         name = next(iter(model.outcomes), table["variable"][0])
         own = table.take((table["variable"] == name) & np.isfinite(table["prcc"]))
         for j in np.argsort(-abs(own["prcc"]))[:1]:
-            most, way = (
-                called(model, own["parameter"][j]),
-                "rises" if own["prcc"][j] > 0 else "falls",
-            )
+            most = called(model, own["parameter"][j])
+            way = "rises" if own["prcc"][j] > 0 else "falls"
             yield f"Over the ranges given, {name} depends most on {most}, and {way} as that rises."
 
     def methods(self) -> Iterable[str]:
@@ -208,14 +201,10 @@ def _solve(reader: OutcomeReader, members: Members, allow_failures: bool) -> tup
 def _groups(names: Sequence[str], given: Pairs) -> dict[str, list[str]]:
     if isinstance(given, Mapping):
         given = {k: ",".join(x) if isinstance(x, list | tuple) else x for k, x in given.items()}
-    groups = {
-        name: choices.among(
-            [f"init {x}" if f"init {x}" in names else x for x in choices.split(text)],
-            names,
-            "input",
-        )
-        for name, text in pairs(given, "--group", "NAME=A,B").items()
-    }
+    groups = {}
+    for name, text in pairs(given, "--group", "NAME=A,B").items():
+        wanted = [f"init {x}" if f"init {x}" in names else x for x in choices.split(text)]
+        groups[name] = choices.among(wanted, names, "input")
     grouped = {name for members in groups.values() for name in members}
     return {x: [x] for x in names if x not in grouped} | groups | {ALL: list(names)}
 
@@ -237,18 +226,12 @@ def _sweep(
         found.append(
             [mean, sd, *np.where(np.isnan(mean), np.nan, np.where(ends > 1e307, np.inf, ends))]
         )
-    return dict(
-        zip(
-            ("mean", "sd", *map(quantile_name, levels)), np.transpose(found, (1, 2, 0)), strict=True
-        )
-    )
+    keys = ("mean", "sd", *map(quantile_name, levels))
+    return dict(zip(keys, np.transpose(found, (1, 2, 0)), strict=True))
 
 
 def _table(reader: OutcomeReader, keys: Sequence[str], columns: dict[str, Array]) -> Table:
-    times, names = (
-        np.array(x, dtype=kind)
-        for x, kind in zip(zip(*reader.labels, strict=True), (float, object), strict=True)
-    )
+    times, names = Table.of_rows(("time", "name"), reader.labels).columns.values()
     turns = columns.pop("turns", np.False_)
     undefined = np.isnan(next(iter(columns.values())))
     flags = np.where(undefined, "undefined", np.where(turns, "not monotone", "")).astype(object)

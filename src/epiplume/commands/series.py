@@ -10,13 +10,13 @@ from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.errors import InputError
 from epiplume.expr.printing import show_number
+from epiplume.expr.symbolic import latex_name
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
-from epiplume.option import Option
+from epiplume.options import Option
 from epiplume.options.choices import among
 from epiplume.options.shared import Order, Shown
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Table, Tables
 
 _SHOWN = 8  # terms of a polynomial on a terminal
 
@@ -68,8 +68,6 @@ class Polynomials(ModelResult):
         return ["series.lines"]
 
     def _texts(self) -> Table:
-        from epiplume.expr.symbolic import latex_name
-
         rows = [
             (x, f"{x} = {self.text(x)}", f"{latex_name(x)}(t) = {self.text(x, latex=True)}")
             for x in self.coefficients

@@ -1,28 +1,24 @@
 """One run at the nominal values."""
 
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Simulator
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.solver_error import ErrorBudget, check_solver_error
 from epiplume.errors import unknown
 from epiplume.expr.evaluate import evaluate
 from epiplume.io.loading import ModelLike
+from epiplume.lazy import xr
 from epiplume.messages import warn
-from epiplume.model.draws import Draws
-from epiplume.model.sampling import Stream, stream
+from epiplume.model import Draws, Stream, stream
 from epiplume.options.choices import choose_variables
 from epiplume.options.shared import Amounts, Seed, Solving
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-
-if TYPE_CHECKING:
-    import xarray as xr
+from epiplume.results import ModelResult, Table, Tables
 
 
 class Solution(ModelResult):
@@ -54,8 +50,6 @@ class Solution(ModelResult):
 
     def to_xarray(self) -> "xr.DataArray":
         """With the dimensions `time` and `variable`."""
-        import xarray as xr
-
         return xr.DataArray(self._values.T, [("time", self.times), ("variable", [*self.variables])])
 
 

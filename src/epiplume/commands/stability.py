@@ -16,14 +16,10 @@ from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, plural, warn
-from epiplume.model.time_axis import TimeLike
-from epiplume.option import Option
-from epiplume.options import choices
-from epiplume.options.choices import Names, quantile_name
+from epiplume.model import TimeLike
+from epiplume.options import Names, Option, choices, quantile_name
 from epiplume.options.shared import Sampling, ScenarioName
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import with_interval
+from epiplume.results import ModelResult, Table, Tables, with_interval
 from epiplume.stats.quantiles import describe
 
 MAX_STATES = 300
@@ -87,10 +83,8 @@ class Stability(ModelResult):
             found += point.state.items()
             for i, x in enumerate(point.eigenvalues.tolist(), 1):
                 if split:
-                    found += [
-                        (f"eigenvalue {i} real", x.real),
-                        (f"eigenvalue {i} imaginary", x.imag),
-                    ]
+                    found.append((f"eigenvalue {i} real", x.real))
+                    found.append((f"eigenvalue {i} imaginary", x.imag))
                 else:
                     found.append(
                         (f"eigenvalue {i}", f"{x.real:.5g}" + f" {x.imag:+.5g}i" * bool(x.imag))

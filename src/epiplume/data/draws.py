@@ -11,18 +11,16 @@ from epiplume.data.options import Reading
 from epiplume.data.sheet import Sheet, matches, read_sheet
 from epiplume.errors import InputError, closest, listing
 from epiplume.messages import note, plural, warn
-from epiplume.model.draws import Draws, file_columns, sd_column
-from epiplume.model.model import Model
+from epiplume.model import Draws, Model
+from epiplume.model.draws import file_columns, sd_column
 
 _BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
 
 
 def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
     """Checked against the model: every column that is kept names one of its inputs."""
-    known = [
-        *model.inputs,
-        *(sd_column(k) for k, v in model.observations.items() if not v.distribution),
-    ]
+    squares = [name for name, item in model.observations.items() if not item.distribution]
+    known = [*model.inputs, *map(sd_column, squares)]
     if isinstance(source, Draws):
         if set(source.columns) <= set(known) and all(
             np.isfinite(x).all() for x in source.columns.values()

@@ -17,6 +17,7 @@ from epiplume.data.numbers import is_missing, is_number, tidy
 from epiplume.data.options import Reading
 from epiplume.errors import InputError, unknown
 from epiplume.files import decode, read_bytes
+from epiplume.lazy import pd
 from epiplume.messages import note, warn
 
 MAX_BYTES = 2**28
@@ -86,16 +87,10 @@ def _cell(value: Any) -> Cell:
 
 
 def _filled(rows: Iterator[Row]) -> list[Row]:
-    return [
-        row
-        for row in rows
-        if any(c.strip() if isinstance(c, str) else c is not None for c in row[1])
-    ]
+    return [row for row in rows if any(x is not None and str(x).strip() for x in row[1])]
 
 
 def _from_frame(source: Any) -> Grid:
-    import pandas as pd
-
     if not isinstance(source, pd.DataFrame | pd.Series | Mapping):
         raise InputError(f"data must be a path, a DataFrame or a dict, not {type(source).__name__}")
     try:

@@ -1,7 +1,5 @@
 """Observed series: a table's columns against a model's time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +15,7 @@ from epiplume.data.sheet import SUMMARY, Sheet, read_sheet, text_of
 from epiplume.data.times import TIME_NAMES, find_time_column, read_times
 from epiplume.errors import InputError, listing, unknown
 from epiplume.messages import note, plural, warn
-from epiplume.model.time_axis import TimeAxis
+from epiplume.model import TimeAxis
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Series:
     values: Mapping[str, Array]
     lines: Array
 
-    def take(self, rows: object) -> Series:
+    def take(self, rows: object) -> "Series":
         index = np.asarray(rows)
         values = {name: column[index] for name, column in self.values.items()}
         return replace(self, times=self.times[index], values=values, lines=self.lines[index])

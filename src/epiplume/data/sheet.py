@@ -1,7 +1,5 @@
 """A grid with its header found: named columns that can be read as numbers."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata
@@ -75,7 +73,7 @@ class Sheet:
     def texts(self, column: int) -> list[str]:
         return [text_of(cells[column]) for _, cells in self.rows]
 
-    def keep(self, rows: list[Row]) -> Sheet:
+    def keep(self, rows: list[Row]) -> "Sheet":
         kept = replace(self, rows=rows)
         kept.__dict__["_marks"] = self._marks  # the rows left out still show the decimal mark
         return kept
@@ -148,11 +146,8 @@ def read_sheet(source: Source, wanted: Collection[str], reading: Reading) -> She
         raise InputError(f"{source} is empty")
     scores = [max(_hits(row, keys) for _, row in grid.rows[:_HEADER_WITHIN]) for grid in grids]
     if scores.count(max(scores)) > 1 and max(scores):
-        tied = [
-            g.source.rpartition(", sheet ")[2]
-            for g, s in zip(grids, scores, strict=True)
-            if s == max(scores)
-        ]
+        best = (grid for grid, x in zip(grids, scores, strict=True) if x == max(scores))
+        tied = [grid.source.rpartition(", sheet ")[2] for grid in best]
         raise InputError(f"{source} has the data on several sheets: {listing(tied)}. Give --sheet.")
     grid = grids[scores.index(max(scores))]
     return _under_header(grid, 0 if grid.headed else _find_header(grid, keys), decimal or None)

@@ -13,7 +13,7 @@ from epiplume.data.numbers import tidy
 from epiplume.data.sheet import Sheet, loose, text_of
 from epiplume.errors import InputError, listing, unknown
 from epiplume.messages import note, warn
-from epiplume.model.time_axis import TimeAxis
+from epiplume.model import TimeAxis
 
 _UNITS = ("day", "week", "month", "year", "hour")
 TIME_NAMES = ("time", "t", "date", *_UNITS, *(f"{unit}s" for unit in _UNITS))

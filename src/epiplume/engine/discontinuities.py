@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 
 from epiplume.expr import graph
 from epiplume.expr.autodiff import derivative
@@ -58,11 +59,8 @@ def find_discontinuities(roots: Sequence[Node]) -> Discontinuities:
         if slope is not ZERO and not bends
     ]
     ahead = [choose(node("gt", when, TIME), when, _NEVER) for when in dict.fromkeys(crossings)]
-    return Discontinuities(
-        tuple(terms),
-        reduce(lambda a, b: choose(node("lt", a, b), a, b), ahead) if ahead else _NEVER,
-        tuple(term for term, dense in zip(terms, curved, strict=True) if dense),
-    )
+    first = reduce(lambda a, b: choose(node("lt", a, b), a, b), ahead) if ahead else _NEVER
+    return Discontinuities(tuple(terms), first, tuple(compress(terms, curved)))
 
 
 def _crossing(term: Node, level: Node, slope: Node) -> Node:

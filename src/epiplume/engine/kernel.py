@@ -3,19 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from epiplume.engine import step_control
 from epiplume.engine.events import Intervals
 from epiplume.engine.lowering import System
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
 from epiplume.engine.solvers.stochastic import StochasticStepper
-from epiplume.engine.step_control import (
-    Adaptive,
-    Control,
-    Fixed,
-    Step,
-    StiffnessDetection,
-    Stochastic,
-)
+from epiplume.engine.step_control import Control, Step
 from epiplume.engine.workspace import UNROLLED, Status, Workspace
 from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
 from epiplume.jit.native import Native, compiled_once, host, new_module
@@ -72,13 +66,13 @@ def _control(ws: Workspace, name: str, fixed: bool) -> Control:
     stepper = solver.stepper(ws)
     if isinstance(stepper, StochasticStepper):
         stepper.fixed = fixed
-        return Stochastic(ws, stepper)
+        return step_control.Stochastic(ws, stepper)
     if fixed:
-        return Fixed(ws, stepper)
+        return step_control.Fixed(ws, stepper)
     if name == "auto":
         assert isinstance(stepper, RungeKutta)
-        return StiffnessDetection(ws, stepper)
-    return Adaptive(ws, stepper, solver.error_order, solver.dense)
+        return step_control.StiffnessDetection(ws, stepper)
+    return step_control.Adaptive(ws, stepper, solver.error_order, solver.dense)
 
 
 def _cancelled(fn: Function) -> Value:

@@ -14,7 +14,8 @@ from epiplume.engine.discontinuities import Discontinuities, expose_kinks, find_
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, apply
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
-from epiplume.model.model import Model, counter_of
+from epiplume.model import Model
+from epiplume.model.model import counter_of
 from epiplume.model.statements import Flow
 
 
@@ -111,14 +112,13 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     reactions = tuple(
         _reaction(flow, rate, index) for flow, rate in zip(flows, rates[len(index) :], strict=True)
     )
-    events = tuple(
-        TimedEvent(
-            hoisted[plain[when]], tuple((index[w.text], hoisted[plain[x]]) for w, x in e.changes)
-        )
-        for e in model.events
-        for when in e.times
+    events: list[TimedEvent] = []
+    for event in model.events:
+        changes = tuple((index[word.text], hoisted[plain[x]]) for word, x in event.changes)
+        events += [TimedEvent(hoisted[plain[when]], changes) for when in event.times]
+    system = System(
+        tuple(rates[: len(index)]), len(constants), reactions, (*events,), discontinuities
     )
-    system = System(tuple(rates[: len(index)]), len(constants), reactions, events, discontinuities)
     starts = [model.starts.get(name, ZERO) for name in index]
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))
 

@@ -16,10 +16,8 @@ from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
-from epiplume.model.draws import Draws
-from epiplume.model.features import require_support
-from epiplume.model.model import Model
-from epiplume.parallel.progress import report_progress
+from epiplume.model import Draws, Model, require_support
+from epiplume.parallel import report_progress
 
 MAX_STATES = 1_000_000
 MAX_WORK = 4e10  # multiplications
@@ -57,10 +55,8 @@ class _Chain:
         if not scouts.ok.any():
             raise ComputationError("sample paths of this model fail. --solver gillespie says why.")
         numbers = lowered.inputs(model.nominal)
-        self._constants, self._first = (
-            numbers[: self._system.hoisted],
-            snapped(np.array(numbers[self._system.hoisted :])),
-        )
+        self._constants = numbers[: self._system.hoisted]
+        self._first = snapped(np.array(numbers[self._system.hoisted :]))
         self._rates = self._formulas([possible_rate(flow) for flow in self._system.reactions])
         self._forced = lowered.forced
         self._moves = np.zeros((len(self._system.reactions), len(self.names)))
@@ -132,10 +128,8 @@ class _Chain:
         seen = set(self._codes(front).tolist())
         while front.size:
             report_progress("finding the states", len(seen), MAX_STATES)
-            live = np.any(
-                [self._at(self._rates, t, front) > 0 for t in samples[:: 1 + len(samples) // 60]],
-                axis=0,
-            )
+            some = samples[:: 1 + len(samples) // 60]
+            live = np.any([self._at(self._rates, t, front) > 0 for t in some], axis=0)
             reached = [
                 front[:, on] + move[:, None] for on, move in zip(live, self._moves, strict=True)
             ]
@@ -153,11 +147,8 @@ class _Chain:
     def _codes(self, states: Array) -> Any:
         """A number for each state; -1 outside the box, or between whole numbers."""
         inside = ((states >= 0) & (states < self._shape[:, None]) & (states % 1 == 0)).all(axis=0)
-        return np.where(
-            inside,
-            np.ravel_multi_index(np.where(inside, states, 0).astype(np.int64), self._shape),
-            -1,
-        )
+        places = np.where(inside, states, 0).astype(np.int64)
+        return np.where(inside, np.ravel_multi_index(places, self._shape), -1)
 
     def _to(self, states: Array) -> Any:
         """The matrix that takes each known state to these, dropping those that are not known."""
@@ -230,13 +221,6 @@ class _Chain:
                 x @ row for x, row in zip(self._arrivals, leaving, strict=True)
             ) - leaving.sum(axis=0)
 
-        found = solve_ivp(
-            change,
-            (start, end),
-            p,
-            t_eval=[end],
-            rtol=1e-8,
-            atol=1e-13,
-            max_step=self._grain / 4,
-        )
+        accuracy = {"rtol": 1e-8, "atol": 1e-13, "max_step": self._grain / 4}
+        found = solve_ivp(change, (start, end), p, t_eval=[end], **accuracy)
         return np.asarray(found.y[:, 0])

@@ -9,7 +9,8 @@ from epiplume.arrays import Array
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
-from epiplume.model.model import Model, counter_of
+from epiplume.model import Model
+from epiplume.model.model import counter_of
 
 # A column of draws that moves each member's output times, to look closely at its own peak.
 SHIFT = "shift of the times"

@@ -15,8 +15,7 @@ from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.solvers.stochastic import Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.model import Model, start_of
+from epiplume.model import USUAL, Feature, Model, require_support, start_of
 from epiplume.option import Option
 from epiplume.parallel.dask import Cluster, connect
 from epiplume.parallel.threads import count_threads

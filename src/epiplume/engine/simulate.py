@@ -1,7 +1,5 @@
 """The one way to the solvers: a model, draws, times and what to keep."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -18,9 +16,10 @@ from epiplume.engine.step_control import LOOKAHEAD
 from epiplume.engine.workspace import Status
 from epiplume.errors import InputError
 from epiplume.expr.graph import Node, symbol
-from epiplume.model.draws import KEY, Draws
-from epiplume.model.model import Model
-from epiplume.parallel.threads import cancel_flag, in_worker, map_on_threads
+from epiplume.model import Draws, Model
+from epiplume.model.draws import KEY
+from epiplume.parallel import in_worker, map_on_threads
+from epiplume.parallel.threads import cancel_flag
 
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
@@ -87,7 +86,7 @@ class Simulator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Simulator, (self.model, self.times, self.keep, self.settings, self.end)
 
-    def using(self, settings: Settings) -> Simulator:
+    def using(self, settings: Settings) -> "Simulator":
         return Simulator(self.model, self.times, self.keep, settings, self.end)
 
     def _scalars(self, end: float) -> dict[str, float]:

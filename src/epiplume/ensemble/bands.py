@@ -1,7 +1,7 @@
 """Means and quantiles over time: what every forecast has, and the exact one."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +11,12 @@ from epiplume.ensemble.predictive import PREDICTIVE, curve_of
 from epiplume.ensemble.summary import Summary
 from epiplume.errors import listing
 from epiplume.expr import graph
+from epiplume.lazy import xr
 from epiplume.messages import note, warn
-from epiplume.model.model import Model
-from epiplume.options.choices import quantile_name
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
-from epiplume.results.wording import called, figure, with_interval
+from epiplume.model import Model
+from epiplume.options import quantile_name
+from epiplume.results import ModelResult, Table, Tables, called, figure, with_interval
 from epiplume.stats.quantiles import quantiles_of
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Bands(ModelResult):
@@ -33,8 +29,6 @@ class Bands(ModelResult):
 
     def to_xarray(self) -> "xr.Dataset":
         """`mean`, `sd` and `se` by `time` and `variable`; `quantiles` also by `quantile`."""
-        import xarray as xr
-
         summary, axes = self.summary, ("time", "variable")
         arrays: dict[str, Any] = {k: (axes, getattr(summary, k).T) for k in ("mean", "sd", "se")}
         arrays["quantiles"] = ((*axes, "quantile"), summary.quantiles.T)
@@ -71,8 +65,8 @@ class ExactForecast(Bands):
     lost: Array
     _size: int
 
-    def heading(self) -> list[str]:
-        return [self.model.title, f"Exact, from the master equation on {self._size:,} states"]
+    def description(self) -> list[str]:
+        return [f"Exact, from the master equation on {self._size:,} states"]
 
     def usual_tables(self) -> Tables:
         lost = {"lost": np.repeat(self.lost, len(self.variables))}

@@ -6,11 +6,11 @@ from itertools import groupby, islice
 from typing import Any, TypeVar
 
 from epiplume.arrays import Array
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Simulator
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members, Piece
-from epiplume.model.draws import Draws
-from epiplume.parallel.threads import map_on_workers
+from epiplume.model import Draws
+from epiplume.parallel import map_on_workers
 from epiplume.stats.moments import Moments
 
 T = TypeVar("T")

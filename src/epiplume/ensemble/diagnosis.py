@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.simulate import Simulator
-from epiplume.engine.workspace import Status
+from epiplume.engine import Simulator, Status
 from epiplume.errors import listing
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import ZERO, Node
 from epiplume.expr.printing import show
 from epiplume.messages import warn
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model, start_of
-from epiplume.model.source import Line
+from epiplume.model import Draws, Line, Model, start_of
 
 
 def explain_failure(simulator: Simulator, member: Draws) -> str:

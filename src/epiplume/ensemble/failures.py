@@ -1,20 +1,18 @@
 """What went wrong with some members: failures, and compartments that went below zero."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.simulate import MAX_VALUES, Simulator, Trajectories
+from epiplume.engine import Simulator
+from epiplume.engine.simulate import MAX_VALUES, Trajectories
 from epiplume.ensemble.diagnosis import explain_failure
 from epiplume.errors import ComputationError, listing
 from epiplume.expr.evaluate import Formulas
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws, join
-from epiplume.model.model import Model, start_of
+from epiplume.model import Draws, Model, join, start_of
 from epiplume.model.scenarios import WHICH
 
 FAILURES_ALLOWED = 0.01
@@ -37,7 +35,7 @@ class Failures:
     negatives: list[Draws] = field(default_factory=list)
 
     @classmethod
-    def of(cls, simulator: Simulator, draws: Draws, run: Trajectories) -> Failures:
+    def of(cls, simulator: Simulator, draws: Draws, run: Trajectories) -> "Failures":
         weights = np.ones(len(draws)) if draws.weights is None else draws.weights
         found = cls(len(draws), float(weights.sum()), int(run.stiff.sum()))
         if len(bad := np.flatnonzero(~run.ok)):
@@ -66,7 +64,7 @@ class Failures:
                 later += np.flatnonzero(row & ~at_start)[:8].tolist()
         self.negatives.append(draws.take(later[:_EXAMPLES]))
 
-    def add(self, other: Failures) -> None:
+    def add(self, other: "Failures") -> None:
         self.members += other.members
         self.weight += other.weight
         self.stiff += other.stiff
@@ -91,11 +89,8 @@ class Failures:
         if self.failed:
             self._report_failures(simulator, typical, 1 if allow_failures else tolerated)
         if self.stiff:
-            who = (
-                f"{self.stiff:,} of {self.members:,} members were"
-                if self.members > 1
-                else "the model was"
-            )
+            some = f"{self.stiff:,} of {self.members:,} members were"
+            who = some if self.members > 1 else "the model was"
             note(f"{who} stiff, and moved to the rosenbrock solver")
         for state, count in (+self.starts_negative).most_common(3):
             warn(starts_below_zero(simulator.model, state, count / self.members, self.members > 1))
@@ -114,11 +109,8 @@ class Failures:
             raise ComputationError(f"the solution fails {when}: {cause}")
         share = max(count / self.members, self.failed_weight / self.weight)
         telling = _telling_inputs(examples, typical) if count < self.members else []
-        ranges = [
-            f"{name} from {self.ranges[name][0]:.4g} to {self.ranges[name][1]:.4g}"
-            for name in telling
-            if name != WHICH
-        ]
+        spans = ((name, *self.ranges[name]) for name in telling if name != WHICH)
+        ranges = [f"{name} from {low:.4g} to {high:.4g}" for name, low, high in spans]
         text = (
             f"{count:,} of {self.members:,} members ({percent(share)}) failed {when}"
             f"{', with ' + ' and '.join(ranges) if ranges else ''}. In the first, {cause}"

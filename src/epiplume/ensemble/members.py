@@ -12,11 +12,10 @@ import numpy as np
 from epiplume.data.options import Reading
 from epiplume.errors import listing
 from epiplume.messages import note
-from epiplume.model.draws import Draws, join
-from epiplume.model.model import Model
-from epiplume.model.sampling import MAX_SAMPLES, Design, Stream, stream
+from epiplume.model import Design, Draws, Model, Stream, join, stream
+from epiplume.model.sampling import MAX_SAMPLES
 from epiplume.options.choices import whole
-from epiplume.results.result import Result
+from epiplume.results import Result
 from epiplume.stats.resampling import systematic
 
 Piece = tuple[int, int, int]  # a block, and a range of members within it

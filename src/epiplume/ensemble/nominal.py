@@ -1,23 +1,26 @@
 """One accurate run at the nominal values, to set beside other results."""
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import choose_settings
-from epiplume.engine.simulate import Simulator
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model
+from epiplume.engine import Numerics, Simulator, choose_settings
+from epiplume.engine.simulate import Trajectories
+from epiplume.model import Draws, Model
+
+
+def nominal_run(
+    model: Model, times: Array, names: Sequence[str], **options: Unpack[Numerics]
+) -> Trajectories:
+    return Simulator(model, times, names, choose_settings(model, options, 1e-9)).run(Draws({}))
 
 
 def nominal_paths(model: Model, times: Array, names: Sequence[str]) -> Array:
-    """[variable, time] of an accurate run; NaN from where it fails."""
-    settings = choose_settings(model, {}, rtol=1e-9)
-    run = Simulator(model, times, names, settings).run(Draws({}))
+    """[variable, time], with NaN from where the run fails."""
+    run = nominal_run(model, times, names)
     paths, before = run.values[..., 0], times < run.reached[0] - 1e-3 * np.ptp(times)
     if not run.ok[0] and before.any():
-        paths[:, before] = (
-            Simulator(model, times[before], names, settings).run(Draws({})).values[..., 0]
-        )
+        paths[:, before] = nominal_run(model, times[before], names).values[..., 0]
     return paths

@@ -10,18 +10,15 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
+from epiplume.engine import Settings, Simulator
 from epiplume.engine.outputs import SHIFT
-from epiplume.engine.settings import Settings
-from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.failures import Failures
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import OVER_TIME, Node, node, symbol
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model
-from epiplume.parallel.progress import report_progress
-from epiplume.parallel.threads import in_worker, map_on_workers
+from epiplume.model import Draws, Model
+from epiplume.parallel import in_worker, map_on_workers, report_progress
 
 _GRID = (200, 2000)  # the least and the most intervals
 _ZOOM = 32  # intervals in each closer look
@@ -82,11 +79,9 @@ class OutcomeReader:
         parts = map_on_workers(
             self.read, (draws.take(slice(i, i + size)) for i in starts), settings
         )
-        values, solved, failures = (
-            np.empty((len(self.labels), len(draws))),
-            np.empty(len(draws), bool),
-            Failures(),
-        )
+        values = np.empty((len(self.labels), len(draws)))
+        solved = np.empty(len(draws), bool)
+        failures = Failures()
         for i, (part, ok, found) in zip(starts, parts, strict=True):
             values[:, i : i + size], solved[i : i + size] = part, ok
             failures.add(found)

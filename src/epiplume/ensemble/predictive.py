@@ -11,12 +11,12 @@ from epiplume.ensemble.members import Piece
 from epiplume.errors import InputError
 from epiplume.expr.graph import ZERO, Node, symbol
 from epiplume.messages import warn
+from epiplume.model import Draws, Model, Stream, stream
 from epiplume.model.distributions import Distribution, ObservationModel
-from epiplume.model.draws import Draws, sd_column
+from epiplume.model.draws import sd_column
 from epiplume.model.families import FAMILIES
-from epiplume.model.model import Model
-from epiplume.model.sampling import Stream, stream
-from epiplume.options.choices import Names, choose_variables
+from epiplume.options import Names
+from epiplume.options.choices import choose_variables
 
 if TYPE_CHECKING:
     from epiplume.data.series import Series
@@ -61,10 +61,8 @@ class Predictive:
         self.transform = self._add_observations if self._distributions else None
 
     def _add_observations(self, values: Array, draws: Draws, piece: Piece) -> Array:
-        rng, rows = (
-            stream(self._seed, Stream.OBSERVATIONS, *piece[:2]),
-            iter(values[len(self.curves) :]),
-        )
+        rng = stream(self._seed, Stream.OBSERVATIONS, *piece[:2])
+        rows = iter(values[len(self.curves) :])
         new = [
             ObservationModel(x.family, {key: next(rows) for key in x.arguments}).draw(rng)
             for x in self._distributions.values()

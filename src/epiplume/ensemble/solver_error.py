@@ -7,14 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import SOLVERS, Settings
-from epiplume.engine.simulate import Simulator
-from epiplume.engine.workspace import Status
+from epiplume.engine import SOLVERS, Settings, Simulator, Status
 from epiplume.errors import listing
 from epiplume.messages import note, percent, warn
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model, start_of
-from epiplume.results.table import Table
+from epiplume.model import Draws, Model, start_of
+from epiplume.results import Table
 
 CHECKED = 32  # members that are solved again
 _OF_WIDTH = 0.02  # solver error matters above this share of the interval's width,
@@ -55,13 +52,8 @@ def check_solver_error(
     error = check.error(check.values) if check else blank
     if simulator.settings.solver == "tau-leap":
         note("tau-leap is approximate, and its error is not measured; gillespie is exact")
-    budget = ErrorBudget(
-        names,
-        simulator.times,
-        error,
-        blank if sampling is None else sampling,
-        blank if width is None else width,
-    )
+    sizes = [blank if x is None else x for x in (sampling, width)]
+    budget = ErrorBudget(names, simulator.times, error, *sizes)
     if not check or not np.isfinite(error).any():
         return budget
     excess = np.nan_to_num(error / check.allowed)

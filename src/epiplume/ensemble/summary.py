@@ -1,7 +1,5 @@
 """Solving an ensemble of any size, and summarising each quantity at each time as it goes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -10,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size_of_sums
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Simulator
 from epiplume.ensemble.chunks import Ensemble, Transform
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.quantiles import choose_method
-from epiplume.parallel.progress import report_progress
+from epiplume.parallel import report_progress
 from epiplume.stats.moments import Moments
 
 
@@ -44,11 +42,9 @@ def summarise(
     for _, group in groupby(method.parts(), key=lambda part: part.block):
         block = Moments()
         for part in group:
-            block, squared, shape = (
-                block + part.moments,
-                squared + part.by_square_weight,
-                part.shape,
-            )
+            block = block + part.moments
+            squared = squared + part.by_square_weight
+            shape = part.shape
             failures.add(part.failures)
             report_progress("solving", failures.members, members.size)
         total += block

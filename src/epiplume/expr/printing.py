@@ -4,21 +4,11 @@ import math
 
 from epiplume.expr.graph import OVER_TIME, Node, fold, written_size
 
-_INFIX = {
-    "or": (" or ", 1),
-    "and": (" and ", 2),
-    "lt": (" < ", 4),
-    "le": (" <= ", 4),
-    "gt": (" > ", 4),
-    "ge": (" >= ", 4),
-    "eq": (" == ", 4),
-    "ne": (" != ", 4),
-    "add": (" + ", 5),
-    "sub": (" - ", 5),
-    "mul": ("*", 6),
-    "div": ("/", 6),
-    "pow": ("^", 8),
-}
+# The operators, from the loosest to the tightest.
+_LEVELS = ("or", "and", "", "lt le gt ge eq ne", "add sub", "mul div", "", "pow")
+SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_SIGNS = {**SIGNS, "add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^"}
+_INFIX = {op: level for level, ops in enumerate(_LEVELS, 1) for op in ops.split()}
 _LONGEST = 50_000
 _NOT, _COMPARISON, _PRODUCT, _SIGN, _ATOM = 3, 4, 6, 7, 9
 
@@ -47,7 +37,8 @@ def _visit(item: Node, args: list[_Text]) -> _Text:
     if item.op == "not":
         return "not " + _bound(args[0], _NOT), _NOT
     if item.op in _INFIX:
-        sign, level = _INFIX[item.op]
+        level, sign = _INFIX[item.op], _SIGNS.get(item.op, item.op)
+        sign = sign if level >= _PRODUCT else f" {sign} "
         left = level + (item.op == "pow" or level == _COMPARISON)
         return _bound(args[0], left) + sign + _bound(args[1], level + (item.op != "pow")), level
     parts = [text for text, _ in args]

@@ -1,22 +1,16 @@
-"""Expressions in SymPy, for closed forms and typesetting. Importing this module is slow."""
+"""Expressions in SymPy, for closed forms and typesetting."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
-
-import sympy
 
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
 from epiplume.expr.operations import OPERATIONS
 from epiplume.expr.printing import show
+from epiplume.lazy import sympy
 
-_RULES: dict[str, Callable[..., Any]] = {
-    "sub": operator.sub,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    **{name: getattr(sympy, row.sympy) for name, row in OPERATIONS.items() if row.sympy},
-}
+_OPERATORS: dict[str, Any] = {"sub": operator.sub, "div": operator.truediv, "neg": operator.neg}
 
 
 def to_sympy(roots: Sequence[Node], known: Mapping[str, Any] | None = None) -> list[Any]:
@@ -29,7 +23,9 @@ def to_sympy(roots: Sequence[Node], known: Mapping[str, Any] | None = None) -> l
             return (known or {}).get(item.value, sympy.Symbol(item.value, positive=True))
         if item.op == "pow" and not (args[1].is_number and abs(args[1]) > 16):
             return args[0] ** args[1]
-        return _RULES[item.op](*args) if item.op in _RULES else sympy.Symbol(show(item))
+        name = OPERATIONS[item.op].sympy if item.op in OPERATIONS else ""
+        rule = getattr(sympy, name) if name else _OPERATORS.get(item.op)
+        return rule(*args) if rule else sympy.Symbol(show(item))
 
     results = graph.fold(roots, visit)
     return [results[root] for root in roots]

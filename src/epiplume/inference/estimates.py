@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from epiplume.inference.problem import Problem
-from epiplume.model.draws import Draws
-from epiplume.options.choices import quantile_name
-from epiplume.results.result import ModelResult, Tables
-from epiplume.results.table import Table
+from epiplume.model import Draws
+from epiplume.options import quantile_name
+from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import describe
 
 

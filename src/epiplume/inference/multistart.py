@@ -11,9 +11,9 @@ from epiplume.inference.objective import Objective, Space
 from epiplume.inference.optimisers import OPTIMISERS, Found, Searches
 from epiplume.inference.problem import Problem
 from epiplume.messages import note, plural, warn
-from epiplume.model.sampling import Design, Stream, stream
+from epiplume.model import Design, Stream, stream
 from epiplume.options import choices
-from epiplume.parallel.threads import map_on_threads
+from epiplume.parallel import map_on_threads
 
 _SCREENED = 32  # points for each start
 _GROUP_VALUES = 2**19
@@ -62,11 +62,8 @@ class Multistart:
                 options.append((held, self._within_margins(held, tolerance)))
             (lower, below), (upper, above) = options
             up = above.values < below.values
-            searches = replace(
-                lower,
-                low=np.where(up, upper.low, lower.low),
-                high=np.where(up, upper.high, lower.high),
-            )
+            low, high = np.where(up, upper.low, lower.low), np.where(up, upper.high, lower.high)
+            searches = replace(lower, low=low, high=high)
             pairs = zip(vars(above).values(), vars(below).values(), strict=True)
             found = Found(*(np.where(up, a, b) for a, b in pairs))
         return found
@@ -116,10 +113,8 @@ class Multistart:
         decades = rng.random(points.shape) * rng.choice([3, 15], points.shape)
         shrunk = np.maximum(points * 10.0**-decades, space.low[:, None])
         candidates = np.hstack([points, np.where(shrink, shrunk, points)[:, shrink.any(axis=0)]])
-        objective, size = (
-            Objective(problem, space, 1e2 * space.constrained),
-            problem.simulator.chunk,
-        )
+        objective = Objective(problem, space, 1e2 * space.constrained)
+        size = problem.simulator.chunk
         parts = (candidates[:, i : i + size] for i in range(0, candidates.shape[1], size))
         values = np.concatenate([objective.value(part, problem.y[:, None]) for part in parts])
         # Points on one plateau, such as "no epidemic at all", should not take every place.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import ONE, Node, node
 from epiplume.inference.problem import Problem
-from epiplume.model.sampling import Design
+from epiplume.model import Design
 from epiplume.stats.quantiles import quantiles_of
 
 
@@ -38,12 +39,8 @@ class Space:
         self.high = np.array([np.max(high) for _, high in ends.values()])
         self.whole = np.array([prior.family.discrete for prior in priors.values()])
         # A range that follows another free input is no side of a box.
-        self._moving = [
-            (name, side)
-            for name, pair in ends.items()
-            for side in (0, 1)
-            if np.ptp(np.nan_to_num(pair[side]))
-        ]
+        sides = product(ends, (0, 1))
+        self._moving = [(k, side) for k, side in sides if np.ptp(np.nan_to_num(ends[k][side]))]
         self.rough = np.isin(problem.free, _rounded(problem))
         self._margins = Formulas(x for item in model.requirements for x in _margins(item.condition))
 
@@ -138,10 +135,8 @@ class Objective:
                 information += cross + cross.mT
         if problem.squares:
             curves = problem.curves(values, problem.squares)
-            residuals, jacobian = (
-                curves[:, 0] - problem.part(y, problem.squares),
-                jacobian_of(curves),
-            )
+            residuals = curves[:, 0] - problem.part(y, problem.squares)
+            jacobian = jacobian_of(curves)
             weight = len(residuals) / ((residuals**2).sum(axis=0) + problem.least_squares_floor)
             value = value - problem.log_likelihood_of_squares(residuals)
             gradient += (np.einsum("nim,nm->im", jacobian, residuals) * weight).T

@@ -85,10 +85,10 @@ def levenberg_marquardt(objective: Objective, searches: Searches, tolerance: flo
         gradient[moves], information[moves] = there.gradient[better], there.information[better]
     # A search that ends by creeping along a flat valley has found what there is to find.
     if len(active):
-        converged[active] = (
-            _damped_step(gradient[active], information[active], held.T[~done], damping[active])[1]
-            < 1e-4
+        _, gain = _damped_step(
+            gradient[active], information[active], held.T[~done], damping[active]
         )
+        converged[active] = gain < 1e-4
     return Found(points, values, converged)
 
 
@@ -141,12 +141,8 @@ def _simplex(objective: Objective, searches: Searches, size: float, tolerance: f
         centre = x[:-1].mean(axis=0)
         # Reflection, expansion and the two contractions are tried at once: lanes are cheap.
         tried, g = evaluate(centre + np.multiply.outer([1, 2, 0.5, -0.5], centre - x[-1]), active)
-        rules = [
-            (g[0] < f[0]) & (g[1] < g[0]),
-            g[0] < f[-2],
-            (g[0] < f[-1]) & (g[2] <= g[0]),
-            g[3] < f[-1],
-        ]
+        expand, outside = (g[0] < f[0]) & (g[1] < g[0]), (g[0] < f[-1]) & (g[2] <= g[0])
+        rules = [expand, g[0] < f[-2], outside, g[3] < f[-1]]
         choice, each = np.select(rules, [1, 0, 2, 3], -1), np.arange(len(active))
         shrunk = choice < 0
         corners[-1][:, active[~shrunk]] = tried[choice, :, each].T[:, ~shrunk]

@@ -1,7 +1,5 @@
 """A model set against its data. Points are [input, member] arrays of the free inputs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,16 +10,13 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.data.series import Series
-from epiplume.engine.settings import Settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Settings, Simulator
 from epiplume.ensemble.predictive import expected
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
+from epiplume.model import Design, Draws, Model, Stream, stream
 from epiplume.model.distributions import ObservationModel
-from epiplume.model.draws import Draws
 from epiplume.model.families import FAMILIES
-from epiplume.model.model import Model
-from epiplume.model.sampling import Design, Stream, stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +50,16 @@ class Problem:
         keep: dict[Node, int] = {}
         self.terms: list[Term] = []
         for name, column in series.values.items():
-            distribution, rows = (
-                model.observations[name].distribution,
-                np.flatnonzero(~np.isnan(column)),
-            )
+            distribution = model.observations[name].distribution
+            rows = np.flatnonzero(~np.isnan(column))
             start = self.terms[-1].span.stop if self.terms else 0
             curve = keep.setdefault(expected(model, name), len(keep))
-            given = distribution.arguments.items() if distribution else ()
+            given = model.observations[name].arguments.items()
             arguments = {key: keep.setdefault(value, len(keep)) for key, value in given}
             everywhere = np.array_equal(places[rows], range(len(times)))
             at, span = slice(None) if everywhere else places[rows], slice(start, start + len(rows))
-            self.terms.append(
-                Term(
-                    name,
-                    distribution.family if distribution else None,
-                    rows,
-                    at,
-                    span,
-                    curve,
-                    arguments,
-                )
-            )
+            family = distribution.family if distribution else None
+            self.terms.append(Term(name, family, rows, at, span, curve, arguments))
         self.y = np.concatenate([series.values[term.name][term.rows] for term in self.terms])
         self.times = np.concatenate([series.times[term.rows] for term in self.terms])
         self.squares = [term for term in self.terms if not term.family]

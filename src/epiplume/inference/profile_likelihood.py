@@ -9,7 +9,7 @@ from epiplume.arrays import Array
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.standard_errors import StandardErrors, critical_value, freedom
 from epiplume.messages import warn
-from epiplume.parallel.progress import report_progress
+from epiplume.parallel import report_progress
 
 _STEPS = 60
 _STRIDE = 0.25  # of the root of the deviance, which is about linear in the input

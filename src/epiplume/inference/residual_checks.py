@@ -8,9 +8,9 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.errors import listing
-from epiplume.results.result import Result, Tables
-from epiplume.results.table import Table
-from epiplume.stats.normality import normality
+from epiplume.lazy import special
+from epiplume.results import Result, Table, Tables
+from epiplume.stats.shape import normality
 
 _LEVEL = 0.05
 _LEAST = 4  # points for any test
@@ -41,7 +41,7 @@ class ResidualChecks(Result):
         return {"residuals": lambda: Table.of_rows(Test._fields, self.tests)}
 
     def plots(self) -> list[str]:
-        return ["residuals.residuals"] * bool(self.series)
+        return ["fit.residuals"] * bool(self.series)
 
 
 def check_residuals(
@@ -56,12 +56,8 @@ def check_residuals(
         shape = [x for name in usable if name not in counts for x in _normality(name, usable[name])]
         shape += _mardia({name: series[name] for name in usable if name not in counts})
     # One lag speaks for each series, and the level is shared among the tests of a kind.
-    deciding = [
-        [test for test in tests if test.test == "Ljung-Box"][
-            : lags or max(1, len(usable[name]) // 5)
-        ][-1]
-        for name, tests in serial.items()
-    ]
+    lag = {name: lags or max(1, len(x) // 5) for name, x in usable.items()}
+    deciding = [[t for t in serial[k] if t.test == "Ljung-Box"][: lag[k]][-1] for k in serial]
     correlated = _rejected(deciding)
     not_normal = _rejected([test for test in shape if test.test != "Lilliefors"])
     faults = [f"correlated in time ({listing(correlated)})"] * bool(correlated)
@@ -86,7 +82,6 @@ def _rejected(tests: list[Test]) -> list[str]:
 
 
 def _serial(name: str, x: Array, lags: int | None) -> Iterator[Test]:
-    from scipy import special
     from statsmodels.stats.diagnostic import acorr_ljungbox
     from statsmodels.tsa.stattools import levinson_durbin
 
@@ -105,8 +100,6 @@ def _normality(name: str, x: Array) -> list[Test]:
 
 def _mardia(series: Mapping[str, Array]) -> list[Test]:
     """On as many of the series as are linearly independent: shares that add up to 1 are not."""
-    from scipy import special
-
     if len(series) < 2:
         return []
     x = np.array(list(series.values())).T

@@ -49,11 +49,8 @@ class ResidualModel:
         if method == "parametric":
             y = np.concatenate([self._parametric(term, count, rng) for term in problem.terms])
         else:
-            table = (
-                self._normal(count, rng)
-                if method == "normal"
-                else self._resampled(count, block, rng)
-            )
+            normal = method == "normal"
+            table = self._normal(count, rng) if normal else self._resampled(count, block, rng)
             y = np.concatenate(
                 [self._data(term, table[term.rows, j]) for j, term in enumerate(problem.terms)]
             )
@@ -83,10 +80,8 @@ class ResidualModel:
         table = self._centred()
         present, out = ~np.isnan(table), np.zeros((*table.shape, count))
         for pattern in np.unique(present, axis=1).T:
-            rows, columns = (
-                np.flatnonzero(pattern),
-                np.flatnonzero((pattern == present.T).all(axis=1)),
-            )
+            rows = np.flatnonzero(pattern)
+            columns = np.flatnonzero((pattern == present.T).all(axis=1))
             starts = rng.integers(len(rows), size=(-(-len(rows) // block), 1, count))
             picks = (starts + np.arange(block)[:, None]).reshape(-1, count)[: len(rows)] % len(rows)
             for j in columns:

@@ -8,7 +8,7 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.data.options import Reading
 from epiplume.data.series import Series, read_series
-from epiplume.engine.settings import Settings
+from epiplume.engine import Settings
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
@@ -16,10 +16,10 @@ from epiplume.expr.graph import Node
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import prepare
 from epiplume.messages import note, plural, warn
+from epiplume.model import Model, TimeLike
 from epiplume.model.families import FAMILIES
-from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeLike
-from epiplume.options.choices import Names, choose_inputs
+from epiplume.options import Names
+from epiplume.options.choices import choose_inputs
 from epiplume.options.shared import Calibration
 
 
@@ -122,20 +122,14 @@ def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
 def _relevant(model: Model, series: Series) -> set[str]:
     """Every name that the observations depend on, however indirectly."""
     waiting = [expected(model, name) for name in series.values]
-    for name in series.values:
-        waiting += (
-            distribution.arguments.values()
-            if (distribution := model.observations[name].distribution)
-            else ()
-        )
+    waiting += [x for name in series.values for x in model.observations[name].arguments.values()]
     waiting += [requirement.condition for requirement in model.requirements]
     needs: dict[str, list[Node]] = {
         state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
     }
     needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
     needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
-    for name, item in model.inputs.items():
-        needs[name] = [*item.prior.arguments.values()] if item.prior else [item.value or graph.ZERO]
+    needs |= {name: item.sources for name, item in model.inputs.items()}
     for event in model.events:
         for word, value in event.changes:
             needs[word.text] += [value, *event.times]

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from epiplume.arrays import Array
 from epiplume.errors import listing
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.objective import Objective
+from epiplume.lazy import special
 from epiplume.messages import warn
 
 # Differences give the information to about this share, so an eigenvalue below it is zero.

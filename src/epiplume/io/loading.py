@@ -1,26 +1,19 @@
 """Getting a Model: from a file, the gallery or text, with --set lines applied."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from epiplume.arrays import Array
 from epiplume.errors import InputError, closest, unknown
 from epiplume.files import PathLike, decode, plain_lines, read_bytes
 from epiplume.language.build import MAX_BYTES, build, split_lines
+from epiplume.lazy import pd
 from epiplume.messages import collecting, note, warn
-from epiplume.model.model import BASELINE, Model
+from epiplume.model import BASELINE, Line, Model, TimeAxis, TimeLike
 from epiplume.model.scenarios import under
-from epiplume.model.source import Line
-from epiplume.model.time_axis import TimeAxis, TimeLike
-from epiplume.results.table import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epiplume.results import Table
 
 GALLERY = Path(__file__).parents[1] / "gallery"
 
@@ -40,7 +33,7 @@ def gallery_table() -> Table:
     return Table.of_rows(("name", "title", "states", "uncertain"), rows)
 
 
-def models() -> pd.DataFrame:
+def models() -> "pd.DataFrame":
     """List the bundled models."""
     return gallery_table().to_pandas()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from epiplume.files import read_bytes
-from epiplume.results.result import ModelResult
+from epiplume.results import ModelResult
 
 
 def fitted_until(draws: Any) -> float | None:

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import llvmlite.binding as llvm
 import numpy as np
 
-from epiplume.jit.ir import F64, I64, PTR, Module
+from epiplume.jit.ir import F64, I64, PTR, Function, Module
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,6 +52,12 @@ def new_module(lanes: int) -> Module:
     return Module(lanes, host().x86)
 
 
+def new_function(lanes: int, pointers: str, integers: str = "") -> Function:
+    """The entry point of a new module, with these arguments in this order."""
+    kinds = dict.fromkeys(pointers.split(), PTR) | dict.fromkeys(integers.split(), I64)
+    return new_module(lanes).function("entry", **kinds)
+
+
 def compiled_once(build: Callable[P, T]) -> Callable[P, T]:
     """Keeps recent kernels, and lets threads that need the same one wait for one compilation."""
     remembered: Any = lru_cache(maxsize=128)(build)
@@ -68,7 +74,7 @@ def compiled_once(build: Callable[P, T]) -> Callable[P, T]:
 
 
 class Native:
-    """A module's entry point, called with keyword arguments. The call releases the GIL."""
+    """A module's entry point. The call releases the GIL."""
 
     def __init__(self, module: Module) -> None:
         entry = next(iter(module.functions.values()))
@@ -87,8 +93,8 @@ class Native:
         self._names = list(entry.args)
         self.lanes = module.lanes
 
-    def __call__(self, **arguments: Any) -> None:
-        values = (arguments[name] for name in self._names)
+    def __call__(self, *first: Any, **others: Any) -> None:
+        values = (*first, *(others[name] for name in self._names[len(first) :]))
         self._call(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in values))
 
 

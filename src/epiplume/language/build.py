@@ -17,14 +17,14 @@ from epiplume.language.parser import parse_line
 from epiplume.language.stages import expand_stages
 from epiplume.language.strata import expand_strata
 from epiplume.messages import warn
+from epiplume.model import Line, Model, TimeAxis, start_of
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
 from epiplume.model.fuzzy import FUZZY, centre
-from epiplume.model.model import Input, Model, start_of
+from epiplume.model.model import Input
 from epiplume.model.order import AtStart, in_order, write_out
 from epiplume.model.scenarios import under
-from epiplume.model.source import Line, ModelError
-from epiplume.model.time_axis import TimeAxis
+from epiplume.model.source import ModelError
 
 MAX_BYTES = 2**20
 MAX_LINES = 20_000
@@ -195,11 +195,7 @@ def _inputs(quantities: Iterable[st.Quantity], at_start: AtStart) -> dict[str, I
     for item in quantities:
         name = start_of(item.name) if isinstance(item, st.Initial) else item.name
         value = at_start(item.value) if item.value else None
-        arguments = (
-            {k: at_start(v) for k, v in item.distribution.arguments.items()}
-            if item.distribution
-            else {}
-        )
+        arguments = {key: at_start(x) for key, x in item.arguments.items()}
         distribution = (
             Distribution(item.distribution.family, arguments) if item.distribution else None
         )

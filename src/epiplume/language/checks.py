@@ -7,10 +7,9 @@ from epiplume.errors import closest
 from epiplume.expr import graph
 from epiplume.expr.autodiff import derivative
 from epiplume.expr.graph import ONE, TIME, ZERO, Node
-from epiplume.model import fuzzy
+from epiplume.model import BASELINE, Line, Model, Word, fuzzy
 from epiplume.model import statements as st
-from epiplume.model.model import BASELINE, Model
-from epiplume.model.source import Line, ModelError, Word
+from epiplume.model.source import ModelError
 
 _TOTALS = ("incidence", "cumulative")
 

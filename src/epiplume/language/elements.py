@@ -9,7 +9,8 @@ from epiplume.expr import graph
 from epiplume.expr.graph import Node, node, number, symbol
 from epiplume.files import Unreadable
 from epiplume.language.subscripts import Binding, Indices, OutsideError, named
-from epiplume.model.source import Line, ModelError
+from epiplume.model import Line
+from epiplume.model.source import ModelError
 
 MAX_OPERATIONS = 1_000_000
 MAX_STATEMENTS = 50_000
@@ -78,11 +79,8 @@ class Elements:
             every = (indices.labels[index] for index in indices.shapes[body.value])
             names = (named(body.value, place) for place in product(*every))
             return graph.total(self.numbers.get(name) or symbol(name) for name in names)
-        over = (
-            [part.value]
-            if part.value
-            else [(x, x) for x in indices.free([body], True) if x not in binding]
-        )
+        unbound = (x for x in indices.free([] if part.value else [body], True) if x not in binding)
+        over = [part.value] if part.value else [(x, x) for x in unbound]
         if not over or over[0][1] not in indices.labels:
             hint = "Write sum(I), or sum(C[age, j] * I[j] for j in age)."
             raise line.error("this sum has no index to run over", hint, line.text.find("sum"), 3)

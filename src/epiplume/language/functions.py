@@ -9,10 +9,10 @@ from epiplume.errors import closest, listing
 from epiplume.expr.evaluate import evaluate, is_plain
 from epiplume.expr.graph import ONE, TIME, Node, node
 from epiplume.expr.operations import OPERATIONS
+from epiplume.model import Word
 from epiplume.model.distributions import Distribution
 from epiplume.model.families import FAMILIES
 from epiplume.model.fuzzy import FUZZY
-from epiplume.model.source import Word
 
 _DERIVED: dict[str, Callable[[Node], Node]] = {
     "ceil": lambda x: -node("floor", -x),

@@ -13,13 +13,12 @@ from typing import Any
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
 from epiplume.expr.graph import Node, node, number, symbol
-from epiplume.expr.printing import show_number
+from epiplume.expr.printing import SIGNS, show_number
 from epiplume.language import functions
 from epiplume.language.syntax_errors import explain
+from epiplume.model import Line, TimeAxis, Word
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
-from epiplume.model.source import Line, Word
-from epiplume.model.time_axis import TimeAxis
 
 MAX_LINE = 20_000
 MAX_NESTING = 100
@@ -37,17 +36,7 @@ _LOOKALIKES = {
     " ": "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad",
 }
 _PLAIN_SIGNS = {ord(sign): plain for plain, signs in _LOOKALIKES.items() for sign in signs}
-_COMPARISONS = {
-    "<": "lt",
-    "<=": "le",
-    ">": "gt",
-    ">=": "ge",
-    "==": "eq",
-    "!=": "ne",
-    "≤": "le",
-    "≥": "ge",
-    "≠": "ne",
-}
+_COMPARISONS = {sign: op for op, sign in SIGNS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
 _DAYS = {"": 1.0, "day": 1.0, "week": 7.0, "hour": 1 / 24}
 _lock = threading.Lock()
 
@@ -185,11 +174,8 @@ class _Builder(Transformer[Token, Any]):
         return st.Index(self._word(name), labels, **self._place())
 
     def label(self, token: Token) -> str:
-        return (
-            self._word(token).text
-            if token.type == "NAME"
-            else show_number(self.number(token).value)
-        )
+        named = token.type == "NAME"
+        return self._word(token).text if named else show_number(self.number(token).value)
 
     def target(self, name: Token, subscripts: tuple[Node, ...] | None) -> Word:
         return replace(self._word(name), subscripts=subscripts or ())
@@ -261,12 +247,8 @@ class _Builder(Transformer[Token, Any]):
             return st.Observation(name, None, functions.observation_model(*what), **self._place())
         if what is None:
             self.uses.append(name)
-        own = (
-            node("element", *name.subscripts, value=name.text)
-            if name.subscripts
-            else symbol(name.text)
-        )
-        value = what or own
+        op = "element" if name.subscripts else "sym"
+        value = what or node(op, *name.subscripts, value=name.text)
         return st.Observation(name, value, None, **self._place())
 
     def outcome(self, name: Word, value: Node, label: Token | None) -> st.Outcome:

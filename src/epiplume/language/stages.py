@@ -11,8 +11,8 @@ from itertools import pairwise
 
 from epiplume.expr import graph
 from epiplume.expr.graph import ONE, ZERO, Node, choose, node, symbol
+from epiplume.model import Word, base_name
 from epiplume.model import statements as st
-from epiplume.model.source import Word
 
 _MOST = 4000  # stages in all; the limit on states is lower, and is reported later
 
@@ -58,10 +58,6 @@ def _stage(name: str, k: int) -> str:
     return f"{name[:-1]},stage{k}]" if name.endswith("]") else f"{name}[stage{k}]"
 
 
-def _base(name: str) -> str:
-    return name.partition("[")[0]
-
-
 def _source(flow: st.Flow, chains: dict[str, list[str]]) -> str | None:
     leaving = [state for state, amount in flow.changes.items() if amount < 0 and state in chains]
     if len(leaving) > 1 or any(flow.changes[state] != -1 for state in leaving):
@@ -74,7 +70,8 @@ def _source(flow: st.Flow, chains: dict[str, list[str]]) -> str | None:
 def _leads_on(flow: st.Flow, chains: dict[str, list[str]]) -> bool:
     source = _source(flow, chains) or ""
     return any(
-        amount > 0 and _base(state) != _base(source) for state, amount in flow.changes.items()
+        amount > 0 and base_name(state) != base_name(source)
+        for state, amount in flow.changes.items()
     )
 
 
@@ -98,12 +95,10 @@ def _flows(
 
     def at(k: int) -> dict[str, float]:
         """Those who stay in the compartment keep their stage; all others enter at the first."""
-        return {
-            chains[x][min(k, len(chains[x]) - 1) * (_base(x) == _base(source or ""))]
-            if x in chains
-            else x: n
-            for x, n in flow.changes.items()
-        }
+        own = base_name(source or "")
+        staged = flow.changes.keys() & chains.keys()
+        stage = {x: chains[x][min(k, len(chains[x]) - 1) * (base_name(x) == own)] for x in staged}
+        return {stage.get(x, x): n for x, n in flow.changes.items()}
 
     if source is None:
         yield moved(at(0), flow.rate, flow.word)

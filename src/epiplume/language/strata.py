@@ -10,17 +10,11 @@ from typing import Any
 from epiplume.expr import graph
 from epiplume.expr.graph import Node, symbol
 from epiplume.expr.printing import show
-from epiplume.language.elements import (
-    INDEXED,
-    MAX_OPERATIONS,
-    MAX_STATEMENTS,
-    Elements,
-    TableReader,
-    too_large,
-)
+from epiplume.language import elements
+from epiplume.language.elements import INDEXED, Elements, TableReader, too_large
 from epiplume.language.subscripts import Binding, Indices, OutsideError, Place, named
+from epiplume.model import Line, Word, base_name
 from epiplume.model import statements as st
-from epiplume.model.source import Line, Word
 
 
 def expand_strata(statements: Sequence[st.Statement], read: TableReader) -> list[st.Statement]:
@@ -77,7 +71,7 @@ class _Expansion:
                     found[len(found)] = (rank, made)  # a second of equal rank is reported later
                 elif key not in found or found[key][0] < rank:
                     found[key] = (rank, made)
-                if len(found) > MAX_STATEMENTS:
+                if len(found) > elements.MAX_STATEMENTS:
                     raise too_large(item.line)
         result = [made for _, made in found.values()]
         return [*result, *_totals(result)]
@@ -85,7 +79,7 @@ class _Expansion:
     def _bindings(self, free: Sequence[tuple[str, str]], line: Line) -> Iterator[Binding]:
         """Every way to give each key a label of its index."""
         labels = [self._indices.labels[index] for _, index in free]
-        if math.prod(map(len, labels)) > MAX_OPERATIONS / 4:
+        if math.prod(map(len, labels)) > elements.MAX_OPERATIONS / 4:
             raise too_large(line)
         for chosen in product(*labels):
             yield {key: (index, x) for (key, index), x in zip(free, chosen, strict=True)}
@@ -165,7 +159,7 @@ def _renamed(word: Word, place: Place) -> Word:
 def _with_uses(item: st.Statement) -> st.Statement:
     """Each name that is now used, pointing at where it was written."""
     written = {word.text: word for word in reversed(item.uses)}
-    names = [(x, x.partition("[")[0]) for x in graph.names(*item.expressions())]
+    names = [(x, base_name(x)) for x in graph.names(*item.expressions())]
     uses = (Word(x, item.line, written[base].column) for x, base in names if base in written)
     return replace(item, uses=tuple(uses))
 
@@ -175,7 +169,7 @@ def _totals(statements: Sequence[st.Statement]) -> Iterator[st.Statement]:
     strata: dict[str, list[st.Initial]] = {}
     for item in statements:
         if isinstance(item, st.Initial) and item.name.endswith("]"):
-            strata.setdefault(item.name.partition("[")[0], []).append(item)
+            strata.setdefault(base_name(item.name), []).append(item)
     for name, (first, *rest) in strata.items():
         value = graph.total(symbol(item.name) for item in (first, *rest))
         yield st.Quantity(replace(first.word, text=name), value, None, first.label, line=first.line)

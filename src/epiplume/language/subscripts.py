@@ -6,8 +6,8 @@ from epiplume.errors import closest, listing
 from epiplume.expr import graph
 from epiplume.expr.graph import Node, number, symbol
 from epiplume.expr.printing import show
+from epiplume.model import Line, Word
 from epiplume.model import statements as st
-from epiplume.model.source import Line, Word
 
 Place = tuple[str, ...]  # a label for each index
 Binding = Mapping[str, tuple[str, str]]  # what each running name stands for: (index, label)
@@ -45,20 +45,14 @@ class Indices:
 
     def _index_of(self, subscript: Node, line: Line) -> str:
         text = show(subscript)
-        found = (
-            text
-            if text in self.labels
-            else next((k for k, x in self.labels.items() if text in x), None)
-        )
+        owners = (index for index, labels in self.labels.items() if text in labels)
+        found = text if text in self.labels else next(owners, None)
         if found is None:
             guess = closest(
                 text, [*self.labels, *(x for labels in self.labels.values() for x in labels)]
             )
-            hint = (
-                f"Did you mean `{guess}`?"
-                if guess
-                else f"Declare it: `index {text[:40]} = a, b, c`."
-            )
+            declare = f"Declare it: `index {text[:40]} = a, b, c`."
+            hint = f"Did you mean `{guess}`?" if guess else declare
             raise line.error(
                 f"`{text[:40]}` is no index or label", hint, line.text.find(text), len(text)
             )

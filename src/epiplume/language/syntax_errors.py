@@ -5,7 +5,8 @@ import re
 from lark import UnexpectedInput
 
 from epiplume.errors import closest
-from epiplume.model.source import Line, ModelError
+from epiplume.model import Line
+from epiplume.model.source import ModelError
 
 _FORMS = {
     "title": 'title "My model"',

@@ -9,7 +9,8 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node
-from epiplume.model.families import FAMILIES, special
+from epiplume.lazy import special
+from epiplume.model.families import FAMILIES
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplume.arrays import Array, effective_size
 from epiplume.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
-
+from epiplume.lazy import pd
 
 # A column that gives each member its own random stream, for solvers that need one.
 KEY = "random key"
@@ -77,8 +74,6 @@ class Draws:
 
     def to_pandas(self) -> pd.DataFrame:
         """The table of draws.csv."""
-        import pandas as pd
-
         return pd.DataFrame(file_columns(self))
 
 

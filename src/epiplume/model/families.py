@@ -8,23 +8,12 @@ from typing import Any
 import numpy as np
 
 from epiplume.expr.graph import Node, node
+from epiplume.lazy import special
 
 Formula = Callable[..., Any]
 # The least mean of a count. Solver error can take a vanishing mean to zero or just below, which
 # would make the likelihood of a poor guess infinite and leave an optimiser with no gradient.
 _TINY = 1e-10
-
-
-class _Special:
-    """SciPy's special functions are slow to import, and uniform inputs never need them."""
-
-    def __getattr__(self, name: str) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)
-
-
-special = _Special()
 
 
 @dataclass(frozen=True)

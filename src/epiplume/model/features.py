@@ -48,10 +48,7 @@ def features(model: Model) -> Iterator[tuple[Feature, Line]]:
     parts = model.resolve(part for _, part in model.driving)
     for op in _IN_RATES.keys() & {item.op for item in graph.walk(parts)}:
         using = graph.depending(parts, lambda item, op=op: item.op == op)  # type: ignore[misc]
-        yield (
-            _IN_RATES[op],
-            next(x for (x, _), y in zip(model.driving, parts, strict=True) if y in using),
-        )
+        yield _IN_RATES[op], model.driving[[x in using for x in parts].index(True)][0]
 
 
 def require_support(

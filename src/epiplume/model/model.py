@@ -1,7 +1,5 @@
 """A checked model: what every analysis starts from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -31,6 +29,11 @@ def counter_of(flow: str) -> str:
     return f"cumulative {flow}"
 
 
+def base_name(name: str) -> str:
+    """Without its stratum or its stage."""
+    return name.partition("[")[0]
+
+
 @dataclass(frozen=True)
 class Input:
     """A parameter or an initial value. Its expressions use other inputs only."""
@@ -44,6 +47,11 @@ class Input:
     @cached_property
     def formula(self) -> Formulas:
         return Formulas([self.value or graph.ZERO])
+
+    @property
+    def sources(self) -> list[Node]:
+        """What a draw of it is made from."""
+        return [*self.prior.arguments.values()] if self.prior else [self.value or graph.ZERO]
 
     @cached_property
     def _fixed(self) -> Frozen | None:
@@ -225,12 +233,12 @@ class Model:
         found = self.resolve(graph.symbol(start_of(state)) for state in self.states)
         return dict(zip(self.states, found, strict=True))
 
-    def centred(self, values: Mapping[str, float]) -> Model:
+    def centred(self, values: Mapping[str, float]) -> "Model":
         """With these nominal values."""
         moved = {k: replace(self.inputs[k], value=graph.number(x)) for k, x in values.items()}
         return replace(self, inputs={**self.inputs, **moved})
 
-    def spanning(self, until: TimeLike | None, every: float | None = None) -> Model:
+    def spanning(self, until: TimeLike | None, every: float | None = None) -> "Model":
         if until is None and every is None:
             return self
         other = replace(self, axis=self.axis.adjusted(until, every))

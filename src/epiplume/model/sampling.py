@@ -14,6 +14,7 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.errors import InputError, unknown
 from epiplume.expr.evaluate import evaluate
+from epiplume.lazy import stats
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import Model
 
@@ -36,16 +37,12 @@ def _latin_hypercube(rng: Generator, dimensions: int, size: int) -> Array:
 
 
 def _sobol(rng: Generator, dimensions: int, size: int) -> Array:
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(dimensions, bits=52, rng=rng)
+    engine = stats.qmc.Sobol(dimensions, bits=52, rng=rng)
     return np.asarray(engine.random_base2((size - 1).bit_length())[:size].T)
 
 
 def _halton(rng: Generator, dimensions: int, size: int) -> Array:
-    from scipy.stats import qmc
-
-    return np.asarray(qmc.Halton(dimensions, rng=rng).random(size).T)
+    return np.asarray(stats.qmc.Halton(dimensions, rng=rng).random(size).T)
 
 
 SAMPLERS: dict[str, Callable[[Generator, int, int], Array]] = {

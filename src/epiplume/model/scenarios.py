@@ -42,11 +42,9 @@ def under(model: Model, names: Sequence[str]) -> Model:
             value = graph.replace([at_start(written)], starts)[0] if follows else symbol(name)
             starts[symbol(name)] = changed(name, value)
     which = Input(WHICH, number(1), None, model.scenarios[names[0]].line)
+    inputs = {WHICH: which, **model.inputs}
     return replace(
-        model,
-        inputs={WHICH: which, **model.inputs},
-        meanings=meanings | starts,
-        events=(*model.events, *events),
+        model, inputs=inputs, meanings=meanings | starts, events=(*model.events, *events)
     )
 
 

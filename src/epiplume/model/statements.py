@@ -1,6 +1,6 @@
 """The statements of the language, as parsed: names are not yet checked against each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -75,11 +75,21 @@ class Named(Statement):
 
 
 @dataclass(frozen=True)
-class Quantity(Named):
-    """A parameter or a definition. It has a value, a distribution or both."""
+class Valued(Named):
+    """It has a value, a distribution or both."""
 
     value: Node | None
     distribution: Distribution | None
+
+    @property
+    def arguments(self) -> Mapping[str, Node]:
+        return self.distribution.arguments if self.distribution else {}
+
+
+@dataclass(frozen=True)
+class Quantity(Valued):
+    """A parameter or a definition."""
+
     label: str
 
 
@@ -100,12 +110,8 @@ class Equation(Named):
     rate: Node
 
 
-@dataclass(frozen=True)
-class Observation(Named):
+class Observation(Valued):
     """With no distribution, it is compared with the data by least squares."""
-
-    value: Node | None
-    distribution: Distribution | None
 
 
 Side = tuple[tuple[float, Word], ...]  # how many of each state

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.errors import InputError, unknown
 from epiplume.messages import note
-from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeLike
+from epiplume.model import Model, TimeLike, base_name
 
 MAX_QUANTILES = 200
 
@@ -57,8 +56,8 @@ def among(given: Names, known: Iterable[str], kind: str) -> list[str]:
 
 def choose_inputs(model: Model, given: Names, kind: str = "uncertain input") -> list[str]:
     """Uncertain inputs; a state's name stands for its initial value."""
-    states = {state.partition("[")[0] for state in model.states}
-    names = [f"init {x}" if x.partition("[")[0] in states else x for x in split(given)]
+    states = {base_name(state) for state in model.states}
+    names = [f"init {x}" if base_name(x) in states else x for x in split(given)]
     return among(names, model.uncertain, kind) or list(model.uncertain)
 
 
@@ -115,3 +114,22 @@ def few_times(model: Model, at: Times, most: int) -> Array:
         times = np.append(times[: -1 : -(-len(times) // most)], times[-1])
         note(f"{len(times)} of the times are studied; --at or --every chooses them")
     return times
+
+
+# Published names for a sampler and a solver used together.
+PRESETS = {"mmcfd": ("mc", "central"), "mlhfd": ("lhs", "central"), "mmcrk": ("mc", "rk4")}
+
+
+def apply_preset(method: str | None, options: Mapping[str, Any]) -> dict[str, str]:
+    """The options that `method` stands for. Given draws need no sampler."""
+    if method is None:
+        return {}
+    if method.lower() not in PRESETS:
+        raise unknown("method", method, PRESETS)
+    sampler, solver = PRESETS[method.lower()]
+    if options.get("sampler") not in (None, sampler) or options.get("solver") not in (None, solver):
+        raise InputError(
+            f"--method {method} means --sampler {sampler} --solver {solver}. "
+            "For another pair, give --sampler and --solver without --method."
+        )
+    return {"solver": solver} | ({"sampler": sampler} if options.get("draws") is None else {})

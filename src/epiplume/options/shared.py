@@ -6,8 +6,8 @@ Those of the solvers and of the data reader stand beside the code that they stee
 from typing import Annotated, Any, TypedDict
 
 from epiplume.data.options import Reading
-from epiplume.engine.settings import Numerics
-from epiplume.model.time_axis import TimeLike
+from epiplume.engine import Numerics
+from epiplume.model import TimeLike
 from epiplume.option import Option
 from epiplume.options.choices import Names, Numbers, Times
 

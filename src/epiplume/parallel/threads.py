@@ -1,7 +1,5 @@
 """Threads over chunks of work: results in order, and a prompt Ctrl-C."""
 
-from __future__ import annotations
-
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

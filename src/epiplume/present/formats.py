@@ -5,7 +5,7 @@ import json
 import math
 from typing import Any, TextIO
 
-from epiplume.results.table import Table
+from epiplume.results import Table
 
 
 def _csv_cell(cell: Any) -> Any:

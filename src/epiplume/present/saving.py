@@ -15,8 +15,7 @@ from epiplume.errors import InputError, listing
 from epiplume.files import PathLike, write_whole
 from epiplume.model.draws import file_columns
 from epiplume.present.formats import write_csv
-from epiplume.results.result import Result
-from epiplume.results.table import Table
+from epiplume.results import Result, Table
 
 FORMAT = 1
 RECORD = "run.json"
@@ -63,11 +62,8 @@ def check_folder(folder: Path, names: Sequence[str]) -> list[dict[str, Any]]:
         raise InputError(f"--out needs a folder, and {existing} is a file")
     runs = _recorded(folder / RECORD)
     ours = {(name, digest) for run in runs for name, digest in run["files"].items()}
-    foreign = [
-        name
-        for name in names
-        if os.path.lexists(folder / name) and (name, _digest(folder / name)) not in ours
-    ]
+    there = (name for name in names if os.path.lexists(folder / name))
+    foreign = [name for name in there if (name, _digest(folder / name)) not in ours]
     if os.path.lexists(folder / RECORD) and not runs:
         foreign.append(RECORD)
     if foreign:

@@ -4,12 +4,13 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from epiplume.messages import note, printable
-from epiplume.results.table import Table
+from epiplume.results import Table
 
 _KEYS = ("scenario", "variable", "parameter", "method", "input", "outcome", "member", "equilibrium")
 _ERRORS = ("quantile_bound", "lost", "change", "se", "shapiro_p", "solver_error", "sampling_error")
@@ -21,11 +22,8 @@ _MOST_ROWS = 200
 def render(table: Table, heading: Sequence[str], width: int, height: int, thin: bool) -> str:
     """With `thin`, times are left out until the table fits the height."""
     table = _arranged(table)
-    lines = [
-        part
-        for line in heading
-        for part in textwrap.wrap(printable(line), width, subsequent_indent="    ") or [""]
-    ]
+    wrap = partial(textwrap.wrap, width=width, subsequent_indent="    ")
+    lines = [part for line in heading for part in wrap(printable(line)) or [""]]
     table = _narrowed(table, width)
     if thin and "time" in table.columns and np.isfinite(table["time"]).any():
         blocks = len(_blocks(cells(table.take(slice(-50, None))), width))

@@ -1,21 +1,14 @@
 """What all results share."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, dataclass_transform
+from typing import Any, dataclass_transform
 
 from epiplume.errors import unknown
-from epiplume.model.draws import Draws
-from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeAxis
+from epiplume.lazy import pd
+from epiplume.model import Draws, Model, TimeAxis
 from epiplume.results.table import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 Tables = Mapping[str, Callable[[], Table]]
 
@@ -89,7 +82,7 @@ class Result(_Frozen, ABC):
             raise unknown("table", name, makers)
         return makers[name or next(iter(makers))]().dated(self._axis())
 
-    def to_pandas(self, table: str | None = None) -> pd.DataFrame:
+    def to_pandas(self, table: str | None = None) -> "pd.DataFrame":
         """The main table, or another of `tables`."""
         return self.table(table).to_pandas()
 
@@ -109,7 +102,10 @@ class ModelResult(Result):
     model: Model
 
     def heading(self) -> list[str]:
-        return [self.model.title]
+        return [self.model.title, *self.description()]
+
+    def description(self) -> list[str]:
+        return []
 
     def _axis(self) -> TimeAxis:
         return self.model.axis

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from epiplume.model.time_axis import TimeAxis
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epiplume.lazy import pd
+from epiplume.model import TimeAxis
 
 
 class Table:
@@ -73,8 +71,6 @@ class Table:
         return self.beside({"date": [dates.get(t, "") for t in self["time"].tolist()]})
 
     def to_pandas(self) -> pd.DataFrame:
-        import pandas as pd
-
         return pd.DataFrame(self.columns)
 
 

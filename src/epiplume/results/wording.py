@@ -1,6 +1,6 @@
 """Numbers and names as they stand in a sentence."""
 
-from epiplume.model.model import Model
+from epiplume.model import Model
 
 
 def figure(value: float) -> str:

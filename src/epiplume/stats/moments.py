@@ -1,7 +1,5 @@
 """Means and variances that can be merged chunk by chunk without losing precision."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +21,7 @@ class Moments:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, rows: Array, weights: Array | None = None) -> Moments:
+    def of(cls, rows: Array, weights: Array | None = None) -> "Moments":
         size = rows.shape[1]
         if not size:
             return cls()
@@ -43,7 +41,7 @@ class Moments:
         return np.divide(self.squares / np.float64(self.weight) * size, size - 1)
 
     @np.errstate(all="ignore")
-    def __add__(self, other: Moments) -> Moments:
+    def __add__(self, other: "Moments") -> "Moments":
         if not self.weight or not other.weight:
             return self if self.weight else other
         total, gap = self.weight + other.weight, other.mean - self.mean

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from epiplume.arrays import Array
 from epiplume.jit.ir import BOOL, I64, PTR, Function, Value
-from epiplume.jit.native import Native, compiled_once, new_module
+from epiplume.jit.native import Native, compiled_once, new_function
 from epiplume.jit.packing import store_packed
 from epiplume.stats.reductions import LANES, ROWS, row_arguments, row_vectors, select
 
@@ -36,14 +36,8 @@ class QuantileFilter:
         values, starts = np.empty(rows.size + LANES), np.zeros(len(rows) + 1, np.int64)
         dropped = np.zeros(self.low.shape, np.int64)
         if rows.size:
-            _filter(self.low.shape[1])(
-                **row_arguments(rows),
-                low=self.low,
-                high=self.high,
-                values=values,
-                starts=starts,
-                dropped=dropped,
-            )
+            arrays = self.low, self.high, values, starts, dropped
+            _filter(self.low.shape[1])(*arrays, **row_arguments(rows))
         return Filtered(values[: starts[-1]].copy(), starts, dropped)
 
 
@@ -55,24 +49,15 @@ def ranked(parts: Sequence[Filtered], ranks: Integers, rows: slice) -> Array:
     starts = np.array([part.starts[rows.start : rows.stop + 1] for part in parts]).T.copy()
     most = int(np.diff(starts, axis=0).sum(axis=1).max()) + LANES
     out = np.full((*ranks[rows].shape, 2), np.nan)
-    _ranked()(
-        parts=np.array([part.values.ctypes.data for part in parts], np.int64),
-        n_parts=len(parts),
-        starts=starts,
-        n_rows=len(out),
-        ranks=np.ascontiguousarray(ranks[rows]),
-        n_ranks=ranks.shape[1],
-        **{name: np.empty(most) for name in ("row", "one", "other")},
-        out=out,
-    )
+    addresses = np.array([part.values.ctypes.data for part in parts], np.int64)
+    arrays = addresses, starts, np.ascontiguousarray(ranks[rows]), *np.empty((3, most)), out
+    _ranked()(*arrays, len(parts), len(out), ranks.shape[1])
     return out
 
 
 @compiled_once
 def _filter(windows: int) -> Native:
-    module = new_module(LANES)
-    pointers = dict.fromkeys(("low", "high", "values", "starts", "dropped"), PTR)
-    fn = module.function("filter", **ROWS, **pointers)
+    fn = new_function(LANES, "low high values starts dropped rows", ROWS)
     args, kept = fn.args, fn.variable(0, I64)
     for row in fn.range(0, args["n_rows"]):
         low, high = (
@@ -92,14 +77,12 @@ def _filter(windows: int) -> Native:
         args["starts"].at(row + 1).store(kept.get())
         for k, count in enumerate(dropped):
             args["dropped"].at(row * windows + k).store(count.get())
-    return Native(module)
+    return Native(fn.module)
 
 
 @compiled_once
 def _ranked() -> Native:
-    module = new_module(LANES)
-    pointers = dict.fromkeys(("parts", "starts", "ranks", "row", "one", "other", "out"), PTR)
-    fn = module.function("ranked", **pointers, n_parts=I64, n_rows=I64, n_ranks=I64)
+    fn = new_function(LANES, "parts starts ranks row one other out", "n_parts n_rows n_ranks")
     args = fn.args
     for row in fn.range(0, args["n_rows"]):
         size = _gather(fn, row)
@@ -108,7 +91,7 @@ def _ranked() -> Native:
             with fn.when((rank >= 0) & (rank < size)):
                 for j, value in enumerate(select(fn, args["row"], size, rank)):
                     args["out"].at(k * 2 + j).store(value)
-    return Native(module)
+    return Native(fn.module)
 
 
 def _gather(fn: Function, row: Value) -> Value:

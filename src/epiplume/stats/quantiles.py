@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
-from epiplume.parallel.threads import map_on_threads
+from epiplume.parallel import map_on_threads
 from epiplume.stats.moments import Moments
 from epiplume.stats.quantile_filter import Filtered, QuantileFilter, ranked
 from epiplume.stats.reductions import WORTH_COMPILING, order_statistics

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.jit.ir import BOOL, F64, I32, I64, PTR, Function, Operand, Value, Vectors
-from epiplume.jit.native import Native, compiled_once, new_module
+from epiplume.jit.ir import BOOL, F64, I32, I64, Function, Operand, Value, Vectors
+from epiplume.jit.native import Native, compiled_once, new_function
 from epiplume.jit.packing import store_packed
 
 LANES = 8
+ROWS = "n_rows size stride"  # the integers that `row_arguments` gives
 _SAMPLE = 16
 WORTH_COMPILING = 2_000_000  # values
 _selected = 0
@@ -28,34 +29,15 @@ def order_statistics(rows: Array, ranks: Sequence[int], many: bool) -> Array:
         pairs = np.minimum(np.add.outer(ranks, [0, 1]), size - 1)
         return np.partition(rows, pairs.ravel(), axis=1)[:, pairs]
     out = np.empty((len(rows), len(ranks), 2))
-    _selection()(
-        rows=np.ascontiguousarray(rows),
-        n_rows=len(rows),
-        size=size,
-        ranks=np.array(ranks, dtype=np.int64),
-        n_ranks=len(ranks),
-        one=np.empty(size + LANES),
-        other=np.empty(size + LANES),
-        out=out,
-    )
+    wanted, spare = np.array(ranks, dtype=np.int64), np.empty((2, size + LANES))
+    _selection()(np.ascontiguousarray(rows), wanted, *spare, out, len(rows), size, len(ranks))
     out[..., 1] = np.where(np.isinf(out[..., 1]), out[..., 0], out[..., 1])
     return out
 
 
 @compiled_once
 def _selection() -> Native:
-    module = new_module(LANES)
-    fn = module.function(
-        "select",
-        rows=PTR,
-        n_rows=I64,
-        size=I64,
-        ranks=PTR,
-        n_ranks=I64,
-        one=PTR,
-        other=PTR,
-        out=PTR,
-    )
+    fn = new_function(LANES, "rows ranks one other out", "n_rows size n_ranks")
     args = fn.args
     for row in fn.range(0, args["n_rows"]):
         for k in fn.range(0, args["n_ranks"]):
@@ -63,7 +45,7 @@ def _selection() -> Native:
             pair = select(fn, values, args["size"], rank)
             for j, value in enumerate(pair):
                 args["out"].at((row * args["n_ranks"] + k) * 2 + j).store(value)
-    return Native(module)
+    return Native(fn.module)
 
 
 def select(fn: Function, row: Value, length: Value, wanted: Value) -> tuple[Value, Value]:
@@ -134,15 +116,9 @@ def _split(
 
 def row_arguments(rows: Array) -> dict[str, Any]:
     rows = rows if rows.strides[1] == 8 else np.ascontiguousarray(rows)
-    return {
-        "rows": rows,
-        "n_rows": len(rows),
-        "size": rows.shape[1],
-        "stride": rows.strides[0] // 8,
-    }
-
-
-ROWS = {"rows": PTR, "n_rows": I64, "size": I64, "stride": I64}
+    return dict(
+        zip(["rows", *ROWS.split()], (rows, *rows.shape, rows.strides[0] // 8), strict=True)
+    )
 
 
 def offset_sums(rows: Array) -> Array:
@@ -154,8 +130,7 @@ def offset_sums(rows: Array) -> Array:
 
 @compiled_once
 def _offset_sums() -> Native:
-    module = new_module(LANES)
-    fn = module.function("sums", **ROWS, out=PTR)
+    fn = new_function(LANES, "out rows", ROWS)
     for row in fn.range(0, fn.args["n_rows"]):
         values = fn.args["rows"].at(row * fn.args["stride"])
         anchor = fn.vector(values.load())
@@ -165,7 +140,7 @@ def _offset_sums() -> Native:
             second.set(second.get() + offset * offset)
         out = Vectors(fn.args["out"])
         out[row * 2], out[row * 2 + 1] = first.get(), second.get()
-    return Native(module)
+    return Native(fn.module)
 
 
 def tally(
@@ -179,29 +154,17 @@ def tally(
     """
     with np.errstate(all="ignore"):
         scale = np.minimum(bins / (high - low), 1e300)
-    _tally(low.shape[1])(
-        **row_arguments(rows),
-        weights=np.concatenate([weights, np.zeros(LANES)]),
-        low=np.ascontiguousarray(low),
-        scale=np.ascontiguousarray(scale),
-        bins=bins,
-        counts=counts,
-        extremes=extremes,
-        cells=np.empty(rows.shape[1] + 2 * LANES),
-        amounts=np.empty(rows.shape[1] + 2 * LANES),
-    )
+    padded, spare = np.append(weights, np.zeros(LANES)), np.empty((2, rows.shape[1] + 2 * LANES))
+    arrays = padded, *map(np.ascontiguousarray, (low, scale)), counts, extremes, *spare
+    _tally(low.shape[1])(*arrays, **row_arguments(rows), bins=bins)
 
 
 @compiled_once
 def _tally(windows: int) -> Native:
-    module = new_module(LANES)
-    pointers = dict.fromkeys(
-        ("weights", "low", "scale", "counts", "extremes", "cells", "amounts"), PTR
-    )
-    fn = module.function("tally", **ROWS, **pointers, bins=I64)
+    fn = new_function(LANES, "weights low scale counts extremes cells amounts rows", f"bins {ROWS}")
     for row in fn.range(0, fn.args["n_rows"]):
         _tally_row(fn, row, windows)
-    return Native(module)
+    return Native(fn.module)
 
 
 def _tally_row(fn: Function, row: Value, windows: int) -> None:

@@ -8,11 +8,9 @@ import numpy as np
 
 from epiplume.analysis.dynamics.field import Field
 from epiplume.arrays import Array
-from epiplume.engine.settings import choose_settings
-from epiplume.engine.simulate import Simulator
 from epiplume.ensemble.failures import compartments
+from epiplume.ensemble.nominal import nominal_run
 from epiplume.messages import note
-from epiplume.model.draws import Draws
 
 MOST = 20
 _ROUNDS = 80
@@ -65,10 +63,9 @@ def _starts(field: Field) -> Array:
 
 
 def _ending(field: Field) -> list[Array]:
-    model = field.model
-    end = model.axis.start + 100 * ((model.axis.end or model.axis.start + 100) - model.axis.start)
-    settings = choose_settings(model, {"max_steps": 20_000}, rtol=1e-9)
-    run = Simulator(model, np.array([end]), model.states, settings).run(Draws({}))
+    model, start = field.model, field.model.axis.start
+    end = start + 100 * ((model.axis.end or start + 100) - start)
+    run = nominal_run(model, np.array([end]), model.states, max_steps=20_000)
     return [run.last[:, 0]] if run.ok[0] else []
 
 

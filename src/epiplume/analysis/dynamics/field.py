@@ -10,7 +10,7 @@ from epiplume.arrays import Array
 from epiplume.expr.autodiff import jacobian
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
-from epiplume.model.model import Model
+from epiplume.model import Model
 
 
 class Field:
@@ -37,10 +37,8 @@ class Field:
         return out
 
     def jacobian(self, points: Array, inputs: Mapping[str, Any] | None = None) -> Array:
-        out, (places, formulas) = (
-            np.zeros((len(points), len(self.rates), len(self.states))),
-            self._jacobian,
-        )
+        out = np.zeros((len(points), len(self.rates), len(self.states)))
+        (places, formulas) = self._jacobian
         for (i, j), value in zip(places, formulas(self._values(points, inputs)), strict=True):
             out[:, i, j] = value
         return out

@@ -8,7 +8,7 @@ import numpy as np
 from epiplume.analysis.dynamics.field import Field
 from epiplume.expr import graph
 from epiplume.expr.graph import ZERO, Node
-from epiplume.model.model import Model
+from epiplume.model import Model
 
 _MOST_TERMS = 200
 

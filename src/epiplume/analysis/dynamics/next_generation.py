@@ -9,6 +9,8 @@ from epiplume.analysis.dynamics import infection
 from epiplume.analysis.dynamics.field import Field
 from epiplume.arrays import Array
 from epiplume.expr import graph
+from epiplume.expr.symbolic import to_sympy
+from epiplume.lazy import sympy
 
 _LONGEST_FORMULA = 200
 
@@ -78,8 +80,6 @@ class NextGeneration:
             or sum(map(graph.written_size, field.rates)) > 500
         ):
             return None
-        import sympy
-
         found = self._symbolic()
         if found is None or sympy.count_ops(found) > 400:
             return None
@@ -88,17 +88,10 @@ class NextGeneration:
         if not all(x.name in values for x in found.free_symbols) or len(text) > _LONGEST_FORMULA:
             return None
         value = found.subs({x: values[x.name] for x in found.free_symbols}).evalf()
-        return (
-            text
-            if value.is_real and np.isclose(float(value), self.number(model.nominal)[0])
-            else None
-        )
+        agrees = value.is_real and np.isclose(float(value), self.number(model.nominal)[0])
+        return text if agrees else None
 
     def _symbolic(self) -> Any:
-        import sympy
-
-        from epiplume.expr.symbolic import to_sympy
-
         point = self._symbolic_state()
         if point is None:
             return None
@@ -127,10 +120,6 @@ class NextGeneration:
 
     def _symbolic_state(self) -> list[Any] | None:
         """The disease-free state, where the rates without infection are linear."""
-        import sympy
-
-        from epiplume.expr.symbolic import to_sympy
-
         field, model, known = self.field, self.field.model, dict[str, Any]()
         for name, item in model.inputs.items():
             if name.startswith("init ") and item.value and not item.prior:

@@ -10,17 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.settings import Settings
-from epiplume.engine.simulate import Simulator
+from epiplume.engine import Settings, Simulator
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import Node, choose, node, number, symbol
+from epiplume.model import USUAL, Draws, Feature, Model, Word, require_support, start_of
 from epiplume.model import statements as st
-from epiplume.model.draws import Draws
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.model import Input, Model, start_of
-from epiplume.model.source import Word
+from epiplume.model.model import Input
 
 _HUGE = 1e100  # rates are held to this, so that an interval that bursts does not fail the run
 _ENDS = ("least", "greatest")
@@ -55,11 +52,8 @@ def interval_cuts(
         model, states=tuple(equations), inputs=inputs, equations=equations, flows=(), meanings={}
     )
     keep = [pair[k] for k in range(2) for pair in bounds(outputs, ranges)]
-    draws = {
-        f"{end} {x}": boxes[:, k, j]
-        for j, x in enumerate(model.fuzzy)
-        for k, end in enumerate(_ENDS)
-    }
+    keys = (f"{end} {x}" for end in _ENDS for x in model.fuzzy)
+    draws = dict(zip(keys, boxes.reshape(len(boxes), -1).T, strict=True))
     values = Simulator(doubled, times, keep, settings).run(Draws(draws)).values
     values = values.reshape(2, len(names), len(times), -1).transpose(0, 3, 1, 2)
     burst = ~(abs(values) < _HUGE**0.5).all(axis=0)

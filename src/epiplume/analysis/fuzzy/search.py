@@ -12,7 +12,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.ensemble.outcomes import OutcomeReader
-from epiplume.model.draws import Draws
+from epiplume.model import Draws
 
 _MOST_CORNERS = 4096
 _ROUNDS = 60
@@ -71,12 +71,10 @@ class BoxSearch:
         k = len(self._wide)
         if not k:
             return np.zeros((1, 0))
-        few = 2**k <= _MOST_CORNERS
-        corners = (
-            np.array(list(product((0, 1), repeat=k)))
-            if few
-            else rng.integers(2, size=(_MOST_CORNERS, k))
-        )
+        if 2**k <= _MOST_CORNERS:
+            corners = np.array(list(product((0, 1), repeat=k)))
+        else:
+            corners = rng.integers(2, size=(_MOST_CORNERS, k))
         inside = (rng.permuted(np.tile(np.arange(samples), (k, 1)), axis=1).T + 0.5) / samples
         inside[::2] = np.clip(2 * inside[::2] - 0.5, 0, 1)
         return np.vstack([np.full(k, 0.5), corners, inside])

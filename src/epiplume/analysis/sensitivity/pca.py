@@ -6,8 +6,8 @@ import numpy as np
 
 from epiplume.errors import InputError
 from epiplume.messages import percent
-from epiplume.model.draws import Draws
-from epiplume.results.table import Table
+from epiplume.model import Draws
+from epiplume.results import Table
 from epiplume.stats.moments import is_constant
 
 

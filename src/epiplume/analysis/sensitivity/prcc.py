@@ -1,10 +1,10 @@
 """Partial rank correlation coefficients."""
 
 import numpy as np
-from scipy import special
 
 from epiplume.arrays import Array, effective_size
 from epiplume.errors import InputError
+from epiplume.lazy import special
 from epiplume.stats.moments import is_constant
 
 _BINS = 8

@@ -4,17 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from epiplume.arrays import Array
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.sampling import SAMPLERS, Design, Stream, from_unit_cube, stream
-from epiplume.parallel.progress import report_progress
-from epiplume.parallel.threads import map_on_workers
+from epiplume.lazy import special
+from epiplume.model import USUAL, Design, Feature, Stream, require_support, stream
+from epiplume.model.sampling import SAMPLERS, from_unit_cube
+from epiplume.parallel import map_on_workers, report_progress
 
 _INSTEAD = "Use --method prcc, which does not need that."
 
@@ -34,16 +33,11 @@ class _Work:
         values, _, failures = self.reader.read(draws)
         y = values.reshape(len(values), k + 2, -1)
         ends, moved = y[:, :2] - self.centre[:, None, None], y[:, 2:] - y[:, :1]
-        sums = [
-            [
-                np.full(len(y), a.shape[1]),
-                ends.sum(axis=(1, 2)),
-                np.einsum("rjm,rjm->r", ends, ends),
-            ],
-            np.einsum("rm,rim->ir", ends[:, 1], moved),
-            np.einsum("rim,rim->ir", moved, moved),
-        ]
-        return block, np.vstack(sums), failures
+        squares = np.einsum("rjm,rjm->r", ends, ends)
+        of_ends = [np.full(len(y), a.shape[1]), ends.sum(axis=(1, 2)), squares]
+        first = np.einsum("rm,rim->ir", ends[:, 1], moved)
+        total = np.einsum("rim,rim->ir", moved, moved)
+        return block, np.vstack([of_ends, first, total]), failures
 
 
 @np.errstate(all="ignore")
@@ -53,10 +47,8 @@ def sobol(reader: OutcomeReader, design: Design, level: float) -> dict[str, Arra
     pilot = reader.read(Design(design.model, 64, "lhs", design.seed, design.names).all())[0]
     work = _Work(reader, design.names, np.nan_to_num(pilot.mean(axis=1)))
     sums = np.zeros((len(design.sizes), 3 + 2 * len(design.names), len(pilot)))
-    failures, tasks = (
-        Failures(),
-        _tasks(design, max(16, reader.chunk // (len(design.names) + 2))),
-    )
+    failures = Failures()
+    tasks = _tasks(design, max(16, reader.chunk // (len(design.names) + 2)))
     for block, part, found in map_on_workers(work, tasks, reader.simulator.settings):
         sums[block] += part
         failures.add(found)
@@ -97,11 +89,7 @@ def _check_independent(design: Design) -> None:
     require_support(model, "--method sobol", USUAL - {Feature.CONSTRAINTS}, _INSTEAD)
     varied = set(design.names)
     for name, item in model.inputs.items():
-        used = (
-            set(graph.names(*item.prior.arguments.values()))
-            if item.prior
-            else set(graph.names(item.value or graph.ZERO))
-        )
+        used = set(graph.names(*item.sources))
         if used & varied and name in design.names:
             raise item.line.error(f"the distribution of `{name}` depends on another input", hint)
         if used & varied and not item.prior:

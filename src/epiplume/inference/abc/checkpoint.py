@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.engine.settings import Settings
+from epiplume.engine import Settings
 from epiplume.errors import InputError, listing
 from epiplume.files import read_bytes, write_whole
 from epiplume.inference.abc.population import Population
@@ -78,14 +78,8 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
                 for k, parts in enumerate(record["populations"])
             ]
         half, rows = len(populations) // 2, [Row(*row) for row in record["rows"]]
-        progress = Progress(
-            populations[:half],
-            populations[half:],
-            record["aim"],
-            record["tolerances"],
-            record["evidence"],
-            rows,
-        )
+        so_far = record["aim"], record["tolerances"], record["evidence"]
+        progress = Progress(populations[:half], populations[half:], *so_far, rows)
         return Checkpoint(progress, record["seed"], record["identity"], record["finished"])
     except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile):
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
+from epiplume.lazy import special
 from epiplume.stats.resampling import pick, systematic
 
 KERNELS = ("normal", "uniform")
@@ -63,12 +64,8 @@ class Mixture:
         )
         gaps = np.zeros((ours.shape[1], theirs.shape[1]))
         for a, b in zip(ours, theirs, strict=True):
-            difference = a[:, None] - b
-            gaps = (
-                np.maximum(gaps, abs(difference))
-                if self._kind == "uniform"
-                else gaps + difference**2
-            )
+            gap = a[:, None] - b
+            gaps = np.maximum(gaps, abs(gap)) if self._kind == "uniform" else gaps + gap**2
         density = np.zeros_like(gaps)
         for reach, share in zip(_REACHES, _SHARES, strict=True):
             if self._kind == "uniform":
@@ -80,8 +77,6 @@ class Mixture:
         for x, centres, sd in zip(
             points[self._whole], self._centres[self._whole], self._jumps, strict=True
         ):
-            from scipy.special import ndtr
-
             jumps = abs(x[:, None] - centres)
-            density *= ndtr((0.5 - jumps) / sd) - ndtr((-0.5 - jumps) / sd)
+            density *= special.ndtr((0.5 - jumps) / sd) - special.ndtr((-0.5 - jumps) / sd)
         return np.asarray(np.einsum("ij,j->i", density, self._weights))

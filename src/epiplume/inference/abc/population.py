@@ -13,9 +13,9 @@ from epiplume.inference.abc.distances import Distance
 from epiplume.inference.abc.kernels import Mixture
 from epiplume.inference.objective import Space
 from epiplume.inference.problem import Problem
-from epiplume.model.sampling import Stream, from_unit_cube, stream
-from epiplume.parallel.progress import report_progress
-from epiplume.parallel.threads import map_on_workers
+from epiplume.model import Stream, stream
+from epiplume.model.sampling import from_unit_cube
+from epiplume.parallel import map_on_workers, report_progress
 from epiplume.stats.resampling import pick
 
 _KEPT = 0.3  # the share of a population that is within the next tolerance
@@ -109,11 +109,9 @@ class Sampler:
         last = self._size - sum(len(batch.places) for batch in batches[:-1]) - 1
         proposals = self._batch * (len(batches) - 1) + batches[-1].places[last] + 1
         runs = sum(batch.runs for batch in batches[:-1]) + int(batches[-1].run_places[last]) + 1
-        logs = (
-            self.problem.log_prior(points) - mixture.log_density(points)
-            if mixture
-            else np.zeros(count)
-        )
+        logs = np.zeros(count)
+        if mixture:
+            logs = self.problem.log_prior(points) - mixture.log_density(points)
         weights = np.exp(logs - logs.max())
         share, share_error = self.problem.allowed_share
         if not mixture:  # these runs are draws from the prior itself
@@ -149,12 +147,8 @@ class Sampler:
             count = max(1, min(max(wanted, threads), 16 * threads, left // self._batch))
 
             def work(index: int, most: int = left) -> _Batch:
-                return self._propose(
-                    mixture,
-                    tolerance,
-                    stream(self._seed, Stream.ABC, self._index, step, index),
-                    most,
-                )
+                rng = stream(self._seed, Stream.ABC, self._index, step, index)
+                return self._propose(mixture, tolerance, rng, most)
 
             for batch in map_on_workers(work, range(done, done + count), settings):
                 done, accepted = done + 1, accepted + len(batch.places)

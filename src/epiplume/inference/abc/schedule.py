@@ -14,7 +14,7 @@ from epiplume.errors import ComputationError
 from epiplume.inference.abc.population import Population, RunLimit, Sampler
 from epiplume.inference.smc import anneal
 from epiplume.messages import percent
-from epiplume.parallel.progress import announce
+from epiplume.parallel import announce
 
 NEGLIGIBLE = 1e-4
 MAX_STEPS = 300  # for one model

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from epiplume.arrays import Array, effective_size
 from epiplume.errors import ComputationError
 from epiplume.inference.mcmc.diagnostics import diagnose, nearly_independent
 from epiplume.inference.problem import Problem
 from epiplume.inference.smc import anneal
-from epiplume.model.draws import Draws
+from epiplume.lazy import special
+from epiplume.model import Draws
 from epiplume.model.sampling import from_unit_cube
-from epiplume.parallel.progress import report_progress
+from epiplume.parallel import report_progress
 from epiplume.stats.resampling import systematic
 
 _FREEDOM = 5  # of the t distribution that independent proposals come from
@@ -67,10 +67,8 @@ class Posterior:
     @np.errstate(invalid="ignore")
     def _settle(self, states: ChainStates, offer: ChainStates, log_ratio: Array) -> float:
         taken = np.log(self.rng.random(len(log_ratio))) < log_ratio
-        states.z[:, taken], states.log_likelihood[taken] = (
-            offer.z[:, taken],
-            offer.log_likelihood[taken],
-        )
+        states.z[:, taken] = offer.z[:, taken]
+        states.log_likelihood[taken] = offer.log_likelihood[taken]
         return float(taken.mean())
 
     def evolve(
@@ -128,10 +126,8 @@ def _increment(tempered: Tempered) -> float | None:
     states, power = tempered
     if power >= 1 - 1e-12:
         return None
-    logs, steps = (
-        states.log_likelihood - states.log_likelihood.max(),
-        (1 - power) * 0.8 ** np.arange(400),
-    )
+    logs = states.log_likelihood - states.log_likelihood.max()
+    steps = (1 - power) * 0.8 ** np.arange(400)
     return float(
         next((x for x in steps if 2 * effective_size(np.exp(x * logs)) >= len(logs)), steps[-1])
     )
@@ -157,11 +153,8 @@ class IndependenceProposal:
     def log_density(self, z: Array) -> Array:
         """Up to the constant that `ChainStates.log_density` also leaves out."""
         p, squares = len(z), ((self._inverse @ (z - self._mean)) ** 2).sum(axis=0)
-        constant = (
-            math.lgamma((_FREEDOM + p) / 2)
-            - math.lgamma(_FREEDOM / 2)
-            - p / 2 * math.log(_FREEDOM / 2)
-        )
+        constant = math.lgamma((_FREEDOM + p) / 2) - math.lgamma(_FREEDOM / 2)
+        constant -= p / 2 * math.log(_FREEDOM / 2)
         constant -= np.log(np.diag(self._shape)).sum()
         return np.asarray(constant - (_FREEDOM + p) / 2 * np.log1p(squares / _FREEDOM))
 

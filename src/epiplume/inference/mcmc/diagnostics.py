@@ -9,7 +9,7 @@ from epiplume.errors import listing
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.problem import Problem
 from epiplume.messages import warn
-from epiplume.model.draws import Draws
+from epiplume.model import Draws
 
 _R_HAT = 1.01
 _LEAST_SIZE = 400

@@ -30,11 +30,8 @@ def read_event(
 ) -> TimedEvent | None:
     """None for one that can never fire or changes nothing."""
     trigger = event.getTrigger()
-    changes = {
-        x.getVariable(): read(x.getMath())
-        for x in event.getListOfEventAssignments()
-        if x.isSetMath()
-    }
+    assignments = event.getListOfEventAssignments()
+    changes = {x.getVariable(): read(x.getMath()) for x in assignments if x.isSetMath()}
     if trigger is None or not trigger.isSetMath() or not changes:
         return None
     delay, priority = (

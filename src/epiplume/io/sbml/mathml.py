@@ -153,10 +153,8 @@ class Reader:
             item, ready = stack.pop()
             count = item.getNumChildren()
             if not ready:
-                stack += [
-                    (item, True),
-                    *((item.getChild(k), False) for k in reversed(range(count))),
-                ]
+                stack.append((item, True))
+                stack += [(item.getChild(k), False) for k in reversed(range(count))]
                 continue
             self._spent += 1
             if self._spent > _MAX_NODES or depth > 100:
@@ -173,11 +171,8 @@ class Reader:
             return real(item.getValue())
         if kind == libsbml().AST_NAME:
             return local.get(name) or self._meaning(name)
-        function = (
-            self._model.getFunctionDefinition(name or "")
-            if kind == libsbml().AST_FUNCTION
-            else None
-        )
+        called = kind == libsbml().AST_FUNCTION
+        function = self._model.getFunctionDefinition(name or "") if called else None
         if function is not None and function.getBody() and function.getNumArguments() == len(args):
             given = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
             return self(function.getBody(), given, depth + 1)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from epiplume.expr import graph
@@ -66,11 +67,10 @@ class _Translation:
         self._reactions = {
             x.getId() or f"reaction_{k + 1}": x for k, x in enumerate(model.getListOfReactions())
         }
-        references = [
-            x
-            for r in self._reactions.values()
-            for x in (*r.getListOfReactants(), *r.getListOfProducts())
-        ]
+        sides = (
+            (*x.getListOfReactants(), *x.getListOfProducts()) for x in self._reactions.values()
+        )
+        references = list(chain(*sides))
         values = [*model.getListOfCompartments(), *model.getListOfParameters(), *references]
         self._values = {x.getId(): x for x in values if x.isSetId()}
         self._taken = {*self._species, *self._values, *self._reactions, *_RESERVED}
@@ -168,15 +168,8 @@ class _Translation:
             f"{self._state(x)}' = {_text(self._read(rule))}" for x, rule in self._rated.items()
         ]
         events = list(self._events())
-        return [
-            head,
-            values,
-            species,
-            self._flows(),
-            rates,
-            events,
-            [x for x in self._own if x not in head],
-        ]
+        rest = [x for x in self._own if x not in head]
+        return [head, values, species, self._flows(), rates, events, rest]
 
     def _declare(self, name: str, item: Any, value: Node, state: bool) -> str:
         label = f"  {_quoted(item.getName())}" if item.getName() not in ("", item.getId()) else ""
@@ -189,11 +182,8 @@ class _Translation:
         if identifier in self._assigned:
             yield self._declare(name, item, self._read(self._assigned[identifier]), False)
             return
-        value = (
-            self._read(self._initial[identifier])
-            if identifier in self._initial
-            else self._given(item)
-        )
+        formula = self._initial.get(identifier)
+        value = self._given(item) if formula is None else self._read(formula)
         changing = identifier in self._rated or identifier in self._set
         if not changing and not graph.names(value) and _is_not_finite(value):
             # A parameter must be finite, but a definition may be anything.
@@ -224,12 +214,8 @@ class _Translation:
                 state, species, self._start(species, as_amount=state == amount), True
             )
         if own != amount:
-            other, value = (
-                (own, symbol(amount) / volume)
-                if state == amount
-                else (amount, symbol(own) * volume)
-            )
-            yield f"{other} = {_text(value)}"
+            value = symbol(amount) / volume if state == amount else symbol(own) * volume
+            yield f"{own if state == amount else amount} = {_text(value)}"
 
     def _start(self, species: Any, as_amount: bool) -> Node:
         identifier = species.getId()
@@ -288,14 +274,8 @@ class _Translation:
             else:  # a flow's counts are plain numbers, so this species gets a flow of its own
                 route = f"{state} ->" if sign < 0 else f"-> {state}"
                 yield f"{route} @ {_text(node('mul', count, rate))}"
-        sources, targets = (
-            " + ".join(
-                f"{show_number(abs(n))} {x}".removeprefix("1 ")
-                for x, n in whole.items()
-                if n * sign > 0
-            )
-            for sign in (-1, 1)
-        )
+        shares = [(n, f"{show_number(abs(n))} {x}".removeprefix("1 ")) for x, n in whole.items()]
+        sources, targets = (" + ".join(x for n, x in shares if n * sign > 0) for sign in (-1, 1))
         if sources or targets:
             yield f"{self._name(identifier)}: {f'{sources} -> {targets}'.strip()} @ {_text(rate)}"
 

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
@@ -14,11 +15,9 @@ from epiplume.io.sbml import NAMESPACE
 from epiplume.io.sbml.mathml import to_mathml
 from epiplume.language.parser import MAX_LINE
 from epiplume.messages import note
+from epiplume.model import USUAL, Feature, Line, Model, require_support, start_of
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
-from epiplume.model.features import USUAL, Feature, require_support
-from epiplume.model.model import Model, start_of
-from epiplume.model.source import Line
 
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
 
@@ -44,11 +43,8 @@ def to_sbml(model: Model, folder: Path) -> str:
 
 
 def _tag(tag: str, /, *children: str, **attributes: object) -> str:
-    texts = {
-        k: str(x).lower() if isinstance(x, bool) else str(x)
-        for k, x in attributes.items()
-        if x is not None
-    }
+    given = {key: x for key, x in attributes.items() if x is not None}
+    texts = {k: str(x).lower() if isinstance(x, bool) else str(x) for k, x in given.items()}
     head = "".join(f" {key}={quoteattr(_plain(text))}" for key, text in texts.items())
     inner = "".join(f"\n{child}" for child in children if child)
     return f"<{tag}{head}>{inner}\n</{tag}>" if inner else f"<{tag}{head}/>"
@@ -75,14 +71,8 @@ class _Writer:
         self._model, self._folder = model, folder
         self._ids: dict[str, str] = {}
         flows = [flow.word.text for flow in model.flows if flow.word]
-        names = [
-            *model.states,
-            *model.inputs,
-            *model.definitions,
-            *flows,
-            *model.observations,
-            *model.outcomes,
-        ]
+        names = [*model.states, *model.inputs, *model.definitions, *flows]
+        names += [*model.observations, *model.outcomes]
         for name in sorted(names, key=lambda name: not (name.isascii() and name.isidentifier())):
             self._id(name)
         self.place = self._id("the population")
@@ -129,22 +119,16 @@ class _Writer:
     def _element(self, tag: str, name: str, **attributes: object) -> str:
         item = self._model.inputs.get(start_of(name) if tag == "species" else name)
         distribution = item and (item.prior or item.fuzzy)
-        inner, label = (
-            _annotated([self._distribution(distribution)] if distribution else []),
-            self._model.labels.get(name),
-        )
+        inner = _annotated([self._distribution(distribution)] if distribution else [])
+        label = self._model.labels.get(name)
         return _tag(tag, inner, id=self._id(name), name=label or None, **attributes)
 
     def species(self) -> Iterator[str]:
         for state in self._model.states:
+            amount = self._model.nominal[start_of(state)]
+            flags = {"hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
             yield self._element(
-                "species",
-                state,
-                compartment=self.place,
-                initialAmount=self._model.nominal[start_of(state)],
-                hasOnlySubstanceUnits=True,
-                boundaryCondition=False,
-                constant=False,
+                "species", state, compartment=self.place, initialAmount=amount, **flags
             )
 
     def parameters(self) -> Iterator[str]:
@@ -173,16 +157,12 @@ class _Writer:
 
     def reactions(self) -> Iterator[str]:
         for k, flow in enumerate(self._model.flows, 1):
-            reactants, products = (
-                [
-                    _tag(
-                        "speciesReference", species=self._id(x), stoichiometry=abs(n), constant=True
-                    )
-                    for x, n in flow.changes.items()
-                    if n * sign > 0
-                ]
-                for sign in (-1, 1)
-            )
+            reference = partial(_tag, "speciesReference", constant=True)
+            ends = [
+                (n, reference(species=self._id(x), stoichiometry=abs(n)))
+                for x, n in flow.changes.items()
+            ]
+            reactants, products = ([x for n, x in ends if n * sign > 0] for sign in (-1, 1))
             used = (x for x in graph.names(flow.rate) if x in self._model.terms)
             others = (self._id(x) for x in used if x not in flow.changes)
             yield _tag(
@@ -226,11 +206,8 @@ class _Writer:
         if model.data:
             yield f'data "{Path(os.path.relpath(model.data, self._folder)).as_posix()}"'
         for name, seen in model.observations.items():
-            yield f"observe {self._id(name)} " + (
-                self._distribution(seen.distribution)
-                if seen.distribution
-                else f"= {self._text(seen.value or ZERO)}"
-            )
+            stated = seen.distribution and self._distribution(seen.distribution)
+            yield f"observe {self._id(name)} {stated or '= ' + self._text(seen.value or ZERO)}"
         yield from (
             f"outcome {self._id(k)} = {self._text(x.value)}" for k, x in model.outcomes.items()
         )

@@ -23,7 +23,7 @@ def kinds_of(result: Result) -> dict[str, str]:
 
 def plot(result: Result, file: PathLike | None = None, *, kind: str | None = None) -> "Figure":
     """Draw a result as a Matplotlib figure. With `file`, also save it as PNG, SVG or PDF."""
-    from epiplume.present.plots.style import styled
+    from epiplume.present.plots.style import legend, styled
 
     image_format = None if file is None else format_of(Path(file))
     kinds = kinds_of(result)
@@ -37,6 +37,7 @@ def plot(result: Result, file: PathLike | None = None, *, kind: str | None = Non
         figure: Figure = draw(
             getattr(result, "best", result) if kinds[kind] == "estimates" else result
         )
+        legend(figure)
     if file is not None and image_format:
         write_whole({Path(file): image(figure, image_format)})
     return figure

@@ -34,5 +34,4 @@ def probabilities(result: ModelChoice) -> Figure:
     marks = np.unique(np.linspace(0, len(own) - 1, 7).round().astype(int))
     axes.set_xticks(marks, [f"{i}\n{own['tolerance'][i]:.3g}" if i else "0\nprior" for i in marks])
     axes.set_ylim(0, 1)
-    style.legend(figure)
     return figure

@@ -11,9 +11,7 @@ from epiplume.present.plots.solve import draw_ode
 def fan(result: Bands) -> Figure:
     figure, panels = style.panels(result.model.title, result.variables, result.model)
     for axes, values in zip(panels, result.summary.quantiles.swapaxes(0, 1), strict=False):
-        draw_bands(
-            axes, style.time_axis(axes, result.model.axis, result.times), result.quantiles, values
-        )
+        x = style.time_axis(axes, result.model.axis, result.times)
+        draw_bands(axes, x, result.quantiles, values)
     draw_ode(result.model, list(zip(panels, result.variables, strict=False)), result.times)
-    style.legend(figure)
     return figure

@@ -27,5 +27,4 @@ def lines(result: Comparison) -> Figure:
             below.set_yscale("log")
     grid[0, 0].set_ylabel("value")
     grid[1, 0].set_ylabel("absolute error")
-    style.legend(figure)
     return figure

@@ -24,7 +24,6 @@ def _curves(result: DistributionOverTime, column: str) -> Figure:
         axes.set(xlabel=name, ylabel=column)
         # One spike would flatten all the other curves.
         axes.set_ylim(0, 1.05 * min(max(peaks), 4 * np.quantile(peaks, 0.3)) if peaks else 1)
-    style.legend(figure)
     return figure
 
 
@@ -60,7 +59,6 @@ def normality(result: DistributionOverTime) -> Figure:
             )
         axes.axhline(LEVEL, color="black", lw=0.8, label=f"{LEVEL:.1%} level")
         axes.set(yscale="log", ylim=(8e-6, 1.3), ylabel="p-value")
-    style.legend(figure)
     return figure
 
 
@@ -74,7 +72,6 @@ def cloud(result: DistributionOverTime) -> Figure:
         look = {"color": style.line_style(k)["color"], "mew": 0}
         axes.plot(*result.values[:2, k, :2000], "o", ms=2, alpha=0.4, rasterized=True, **look)
         axes.plot([], [], "o", label=model.axis.phrase(t), **look)
-    style.legend(figure)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Draws of the inputs: each alone, in pairs, and what they predict."""
+"""Draws of the inputs: each alone, in pairs, along their chains, and what they predict."""
 
 from dataclasses import replace
 
@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from epiplume.arrays import Array
 from epiplume.commands.forecast import Forecast, forecast
+from epiplume.commands.mcmc import Mcmc
 from epiplume.ensemble.members import Members
 from epiplume.inference.estimates import Estimates
 from epiplume.messages import collecting
-from epiplume.model.sampling import Design
+from epiplume.model import Design
 from epiplume.present.plots import style
 from epiplume.present.plots.forecast import fan
 from epiplume.stats.quantiles import quantiles_of
@@ -25,12 +26,8 @@ def _edges(result: Estimates, name: str) -> Array:
     if (x % 1 == 0).all() and high - low < 60:
         return np.arange(low - 1.5, high + 2)
     margin = 0.1 * (high - low) or 1e-3 * abs(low) or 1
-    ends = (
-        (max(low - margin, x.min()), min(high + margin, x.max()))
-        if high > low
-        else (low - margin, low + margin)
-    )
-    return np.linspace(*ends, 31)
+    least, most = (x.min(), x.max()) if high > low else (-np.inf, np.inf)
+    return np.linspace(max(low - margin, least), min(high + margin, most), 31)
 
 
 def _histogram(result: Estimates, axes: Axes, name: str, label: str) -> None:
@@ -55,7 +52,6 @@ def marginals(result: Estimates) -> Figure:
             edges = _edges(result, name)
             heights = np.histogram(prior[name], edges)[0] / np.diff(edges) / len(prior)
             axes.stairs(heights, edges, color=style.RED, lw=1.5, baseline=None, label="prior")
-    style.legend(figure)
     return figure
 
 
@@ -98,3 +94,13 @@ def predictive(result: Estimates) -> Figure:
         )
     assert isinstance(predicted, Forecast)
     return fan(replace(predicted, data=problem.series))
+
+
+def traces(result: Mcmc) -> Figure:
+    names = result.problem.free
+    figure, panels = style.panels(result.model.title, names, result.model)
+    for axes, name in zip(panels, names, strict=False):
+        for k, chain in enumerate(result.draws[name].reshape(result.chains, -1)[:4]):
+            axes.plot(chain, color=style.COLOURS[k], lw=0.7, label=f"chain {k}")
+        axes.set_xlabel("draw")
+    return figure

@@ -77,7 +77,6 @@ def fan(result: Forecast) -> Figure:
         _data(result, axes, name)
     if result.simulator.settings.random:
         draw_ode(result.model, panels, times)
-    style.legend(figure)
     return figure
 
 
@@ -97,7 +96,6 @@ def paths(result: Forecast) -> Figure:
         _data(result, axes, name)
     if result.simulator.settings.random:
         draw_ode(result.model, panels, times)
-    style.legend(figure)
     return figure
 
 
@@ -109,12 +107,9 @@ def box(result: Forecast) -> Figure:
     ends = (min(result.quantiles[0], 0.25), max(result.quantiles[-1], 0.75))
     quantiles = result.summarise(times, (ends[0], 0.25, 0.5, 0.75, ends[1])).quantiles
     for axes, name in panels:
-        boxes = [
-            dict(
-                zip(("whislo", "q1", "med", "q3", "whishi"), five, strict=True), label=axis.show(t)
-            )
-            for t, five in zip(times, quantiles[:, result.variables.index(name)].T, strict=True)
-        ]
+        keys = "whislo", "q1", "med", "q3", "whishi", "label"
+        rows = zip(*quantiles[:, result.variables.index(name)], map(axis.show, times), strict=True)
+        boxes = [dict(zip(keys, row, strict=True)) for row in rows]
         axes.bxp(
             boxes,
             showfliers=False,

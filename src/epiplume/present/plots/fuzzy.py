@@ -22,15 +22,8 @@ def bands(result: Cuts) -> Figure:
         rows = result.labels["variable"] == name
         x = style.time_axis(axes, result.model.axis, result.labels["time"][rows])
         for alpha, lower, upper in zip(result.alphas, *_ends(result, rows), strict=True):
-            axes.fill_between(
-                x,
-                lower,
-                upper,
-                color=style.tint(0.15 + 0.85 * alpha),
-                lw=1.2 * alpha,
-                label=f"α = {alpha:g}",
-            )
-    style.legend(figure)
+            colour, label = style.tint(0.15 + 0.85 * alpha), f"α = {alpha:g}"
+            axes.fill_between(x, lower, upper, color=colour, lw=1.2 * alpha, label=label)
     return figure
 
 
@@ -41,17 +34,11 @@ def membership(result: Cuts) -> Figure:
     figure, panels = style.panels(title, list(last), model)
     for axes, row in zip(panels, last.values(), strict=False):
         lower, upper = _ends(result, [row])[..., 0]
-        axes.plot(
-            [*lower, *upper[::-1]],
-            [*result.alphas, *result.alphas[::-1]],
-            "o-",
-            ms=3,
-            color=style.BLUE,
-        )
+        x, y = [*lower, *upper[::-1]], [*result.alphas, *result.alphas[::-1]]
+        axes.plot(x, y, "o-", ms=3, color=style.BLUE)
         axes.axvline(result.centroids()[row], color=style.RED, ls="--", lw=1, label="centroid")
         axes.set(ylabel="membership", ylim=(0, 1.05))
         axes.locator_params("x", nbins=4)
-    style.legend(figure)
     return figure
 
 
@@ -68,5 +55,4 @@ def phase(result: Cuts) -> Figure:
         axes.plot(x.ravel(), y.ravel(), "o", color=colour, mew=0, label=label, rasterized=True)
     for t, across, up in zip(times, x.mean(axis=1), y.mean(axis=1), strict=True):
         axes.annotate(model.axis.phrase(t), (across, up), (5, 5), textcoords="offset points")
-    style.legend(figure)
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from epiplume.commands.outcomes import Outcomes, is_probability
-from epiplume.model.model import BASELINE
+from epiplume.model import BASELINE
 from epiplume.present.plots import style
 
 
@@ -31,7 +31,6 @@ def intervals(result: Outcomes) -> Figure:
             axes.locator_params("x", nbins=4)
         axes.set_yticks(places, result.scenarios)
         axes.set_ylim(len(places) - 0.5, -0.5)
-    style.legend(figure)
     return figure
 
 
@@ -40,15 +39,12 @@ def curves(result: Outcomes) -> Figure:
     figure, panels = style.panels(model.title, model.states, model)
     times = np.linspace(model.axis.start, model.axis.stop, 201)
     for k, scenario in enumerate(result.scenarios):
-        bands, look = (
-            result.bands(scenario, times, model.states[: len(panels)]),
-            style.line_style(k),
-        )
+        bands = result.bands(scenario, times, model.states[: len(panels)])
+        look = style.line_style(k)
         for axes, (low, middle, high) in zip(panels, bands.swapaxes(0, 1), strict=True):
             x = style.time_axis(axes, model.axis, times)
             axes.fill_between(x, low, high, color=look["color"], alpha=0.15, lw=0)
             axes.plot(
                 x, middle, label=f"{scenario}: median, 90% interval" if not k else scenario, **look
             )
-    style.legend(figure)
     return figure

@@ -19,5 +19,4 @@ def intervals(result: Score) -> Figure:
         axes.plot(x[inside], own["observed"][inside], "o", color="black", ms=4, label="covered")
         axes.plot(x[~inside], own["observed"][~inside], "x", color=style.RED, label="missed")
         axes.margins(x=0.1)
-    style.legend(figure)
     return figure

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from epiplume.commands.sensitivity import ALL, Sensitivity
 from epiplume.messages import percent
 from epiplume.present.plots import style
-from epiplume.results.table import Table
+from epiplume.results import Table
 
 _MOST_BARS = 12
 _MEASURES = {"prcc": "PRCC", "total": "total Sobol index", "sd": "standard deviation"}
@@ -28,7 +28,6 @@ def tornado(result: Sensitivity) -> Figure:
         own = own.take(np.argsort(np.nan_to_num(abs(own[_measure(own)])))[-_MOST_BARS:])
         _bars(axes, own)
         axes.set_yticks(range(len(own)), map(style.clean, own["parameter"]))
-    style.legend(figure)
     return figure
 
 
@@ -66,7 +65,6 @@ def time(result: Sensitivity) -> Figure:
             x = style.time_axis(axes, model.axis, line["time"])
             axes.plot(x, line[key], label=style.clean(parameter), **style.line_style(k))
         axes.set_ylabel(_MEASURES[key])
-    style.legend(figure)
     return figure
 
 
@@ -77,14 +75,8 @@ def scatter(result: Sensitivity) -> Figure:
     figure = style.new_figure(result.model.title, max(6, 1.7 * len(inputs)), 1 + 1.6 * len(names))
     grid = figure.subplots(len(names), len(inputs), squeeze=False, sharex="col", sharey="row")
     for (i, j), axes in np.ndenumerate(grid):
-        axes.plot(
-            draws[inputs[j]][:1000],
-            outputs[names[i]][:1000],
-            ".",
-            ms=2,
-            alpha=0.4,
-            color=style.BLUE,
-        )
+        x, y = draws[inputs[j]][:1000], outputs[names[i]][:1000]
+        axes.plot(x, y, ".", ms=2, alpha=0.4, color=style.BLUE)
         axes.set(xlabel=inputs[j], ylabel=names[i])
         axes.locator_params(nbins=3)
         axes.label_outer()

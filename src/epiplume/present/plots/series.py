@@ -22,5 +22,4 @@ def lines(result: Polynomials) -> Figure:
         axes.plot(x, result(times)[name], color=style.RED, ls="--", label=label)
         valid = style.time_values(axis, np.array([axis.start, result.valid_until]))
         axes.axvspan(*valid, color=style.BLUE, alpha=0.1, lw=0, label="within the tolerance")
-    style.legend(figure)
     return figure

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from epiplume.arrays import Array
 from epiplume.commands.solve import Solution
 from epiplume.ensemble.nominal import nominal_paths
-from epiplume.model.model import Model
+from epiplume.model import Model
 from epiplume.present.plots import style
-from epiplume.results.result import ModelResult
+from epiplume.results import ModelResult
 
 
 def worth_drawing(result: ModelResult, names: Sequence[str]) -> list[str]:
@@ -31,7 +31,6 @@ def lines(result: Solution) -> Figure:
     if result.seed is not None:
         panels[0].lines[0].set_label("one random path")
         draw_ode(result.model, list(zip(panels, names, strict=False)), result.times)
-        style.legend(figure)
     return figure
 
 

@@ -43,7 +43,6 @@ def phase(result: Stability) -> Figure:
     _mark(result, axes, across, up)
     axes.margins(0.1)
     _flow(result, axes, across, up)
-    style.legend(figure)
     return figure
 
 
@@ -88,7 +87,6 @@ def _line(result: Stability) -> Figure:
     axes.axhline(0, color="black", lw=0.8)
     axes.plot(points[:, 0], field(points)[:, 0], color=style.BLUE)
     _mark(result, axes, name, None)
-    style.legend(figure)
     return figure
 
 
@@ -99,5 +97,4 @@ def eigenvalues(result: Stability) -> Figure:
     for k, point in enumerate(result.equilibria):
         colour, values = style.line_style(k + 1)["color"], point.eigenvalues
         axes.plot(values.real, values.imag, "ox^s"[k % 4], color=colour, label=point.name)
-    style.legend(figure)
     return figure

@@ -17,8 +17,7 @@ from matplotlib.figure import Figure
 
 from epiplume.arrays import Array
 from epiplume.messages import note
-from epiplume.model.model import Model
-from epiplume.model.time_axis import TimeAxis
+from epiplume.model import Model, TimeAxis
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

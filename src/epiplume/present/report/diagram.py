@@ -4,7 +4,7 @@ from html import escape
 
 from epiplume.analysis.dynamics.field import Field
 from epiplume.analysis.dynamics.infection import find_gains
-from epiplume.model.model import Model
+from epiplume.model import Model, base_name
 
 _MOST = 14
 _PITCH, _WIDTH, _HEIGHT = 150, 64, 44
@@ -12,22 +12,18 @@ _PITCH, _WIDTH, _HEIGHT = 150, 64, 44
 Edges = dict[tuple[str | None, str | None], str]  # with each one's label
 
 
-def _base(name: str) -> str:
-    return name.partition("[")[0]
-
-
 def _edges(model: Model) -> Edges:
     edges: Edges = {}
     for flow in model.flows:
         ends: list[list[str | None]] = [
-            [_base(x) for x, n in flow.changes.items() if n * sign > 0] or [None]
+            [base_name(x) for x, n in flow.changes.items() if n * sign > 0] or [None]
             for sign in (-1, 1)
         ]
         for pair in ((a, b) for a in ends[0] for b in ends[1] if a != b):
-            edges[pair] = edges.get(pair) or (_base(flow.word.text) if flow.word else "")
+            edges[pair] = edges.get(pair) or (base_name(flow.word.text) if flow.word else "")
     if model.equations:  # a gain that another state loses is a flow between them
         field = Field(model, model.axis.start)
-        names = [_base(state) for state in field.states]
+        names = [base_name(state) for state in field.states]
         for gain in find_gains(field):
             if gain.source is not None and names[gain.source] != names[gain.target]:
                 edges.setdefault((names[gain.source], names[gain.target]), "")
@@ -44,7 +40,7 @@ def _in_line(names: list[str], edges: Edges) -> list[str]:
 
 def flow_diagram(model: Model) -> str:
     """Empty if there is nothing to draw, or too much."""
-    names = list(dict.fromkeys(map(_base, model.states)))
+    names = list(dict.fromkeys(map(base_name, model.states)))
     if not 0 < len(names) <= _MOST:
         return ""
     edges = _edges(model)
@@ -88,8 +84,5 @@ def _route(start: int | None, end: int | None) -> tuple[str, int, int]:
     rise = -way * (edge + 40 + 24 * abs(end - start) // _PITCH)
     a, b, y = start + way * 20, end - way * 20, -way * edge
     peak = (y + 3 * rise) // 4
-    return (
-        f"M{a} {y}C{a + way * 15} {rise} {b - way * 15} {rise} {b} {y}",
-        (a + b) // 2,
-        peak + 4 - 10 * way,
-    )
+    path = f"M{a} {y}C{a + way * 15} {rise} {b - way * 15} {rise} {b} {y}"
+    return path, (a + b) // 2, peak + 4 - 10 * way

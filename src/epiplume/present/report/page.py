@@ -15,21 +15,19 @@ from epiplume.commands.base import Command, Request
 from epiplume.commands.forecast import Forecast
 from epiplume.commands.report import ReportParts, run_parts
 from epiplume.data.options import Reading
-from epiplume.engine.settings import SOLVERS, Numerics
+from epiplume.engine import SOLVERS, Numerics
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.files import PathLike, read_bytes, write_whole
 from epiplume.io.loading import ModelLike
 from epiplume.messages import Messages, collecting, note
-from epiplume.model.model import Model
-from epiplume.option import Option
-from epiplume.options import choices
+from epiplume.model import Model
+from epiplume.options import Option, choices
 from epiplume.options.shared import Data, Free, GivenDraws, Level, Samples, Seed, Span
 from epiplume.present import plots, terminal
 from epiplume.present.report import typeset
 from epiplume.present.report.diagram import flow_diagram
-from epiplume.results.result import ModelResult, Result, Tables
-from epiplume.results.table import Table
+from epiplume.results import ModelResult, Result, Table, Tables
 
 _MARK = '<meta name="generator" content="epiplume'
 _MOST_ROWS = 60
@@ -155,13 +153,9 @@ def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[st
     model, bands = found.forecast.model, found.forecast
     main = bands.table()
     formula = found.stability and found.stability.R0_formula
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    loader = FileSystemLoader(Path(__file__).parent)
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment.trim_blocks = environment.lstrip_blocks = True
     return environment.get_template("page.html").render(
         found=found,
         model=model,

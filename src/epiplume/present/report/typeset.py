@@ -27,10 +27,8 @@ def name(text: str) -> str:
     letters, small = (match[1], match[2] or match[3]) if match else (base, "")
     if len(letters) > 1 and letters not in _GREEK:
         letters, small = base, ""
-    main, below = (
-        f"<mi>{escape(_GREEK.get(letters, letters))}</mi>",
-        ",".join(filter(None, (small, strata))),
-    )
+    main = f"<mi>{escape(_GREEK.get(letters, letters))}</mi>"
+    below = ",".join(filter(None, (small, strata)))
     return f"<msub>{main}<mtext>{escape(below)}</mtext></msub>" if below else main
 
 

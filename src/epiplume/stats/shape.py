@@ -1,10 +1,20 @@
-"""The density of a sample."""
+"""The shape of a sample: its density, and tests of its normality."""
 
 import numpy as np
 
 from epiplume.arrays import Array
+from epiplume.lazy import stats
 from epiplume.stats.moments import is_constant
 from epiplume.stats.quantiles import quantiles_of
+
+
+def normality(x: Array) -> tuple[tuple[float, float], tuple[float, float]]:
+    """(statistic, p) of Shapiro-Wilk, and of Kolmogorov-Smirnov with Lilliefors' correction."""
+    from statsmodels.stats.diagnostic import lilliefors
+
+    scaled = (x - x.mean()) / x.std()
+    return tuple(stats.shapiro(scaled[:5000])), tuple(lilliefors(scaled))
+
 
 _POINTS = 200
 

@@ -1,0 +1,22 @@
+"""Libraries that are slow to import, and so are imported when they are first used."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+
+class _Module:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(import_module(self._name), attribute)
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import sympy
+    import xarray as xr
+    from scipy import special, stats
+else:
+    pd, xr, sympy = _Module("pandas"), _Module("xarray"), _Module("sympy")
+    special, stats = _Module("scipy.special"), _Module("scipy.stats")
