@@ -11,6 +11,9 @@ class _Module:
     def __getattr__(self, attribute: str) -> Any:
         return getattr(import_module(self._name), attribute)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Module, (self._name,)
+
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -63,9 +63,9 @@ class Sheet:
         found = self.find(name)
         if found is None:
             guess = closest(name, self.names)
-            hint = f"Did you mean `{guess}`? " if guess else ""
+            meant = f"Did you mean `{guess}`? " if guess else ""
             raise InputError(
-                f"{self.source} has no column `{name}`. {hint}"
+                f"{self.source} has no column `{name}`. {meant}"
                 f"Its columns are: {listing(filter(None, self.names), 25)}. {hint}".rstrip()
             )
         return found

@@ -103,8 +103,9 @@ class ObservationModel:
             return (y - np.maximum(curve, 1e-10)) / self.row.variance(*x) ** 0.5
         if self.row.location_scale:
             return (self.row.location_scale[0](y) - x[0]) / x[1]
-        below, above = (np.maximum(f(y, *x), 1e-300) for f in (family.cdf, family.sf) if f)
-        return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+        below = family.cdf(y, *x)
+        above = family.sf(y, *x) if family.sf else 1 - below
+        return special.ndtri(np.maximum(np.minimum(below, above), 1e-300)) * np.sign(above - below)
 
     def from_residuals(self, z: Any, curve: Any) -> Any:
         family, x = self.family, self.parameters
@@ -112,5 +113,7 @@ class ObservationModel:
             return np.maximum(np.rint(curve + self.row.variance(*x) ** 0.5 * z), 0)
         if self.row.location_scale:
             return self.row.location_scale[1](x[0] + x[1] * z)
-        below, above = (f(special.ndtr(-abs(z)), *x) for f in (family.ppf, family.isf) if f)
-        return np.where(z < 0, below, above)
+        assert family.ppf is not None
+        tail = special.ndtr(-abs(z))
+        above = family.isf(tail, *x) if family.isf else family.ppf(1 - tail, *x)
+        return np.where(z < 0, family.ppf(tail, *x), above)

@@ -10,6 +10,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 from epiplume.expr import graph
 from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
+from epiplume.expr.operations import OPERATIONS
 from epiplume.expr.printing import show, show_number
 from epiplume.io.sbml import NAMESPACE
 from epiplume.io.sbml.mathml import to_mathml
@@ -96,8 +97,9 @@ class _Writer:
         return self._ids[name]
 
     def _math(self, value: Node, line: Line) -> str:
-        if "interpolate" in {item.op for item in graph.walk([value])}:
-            raise line.error("SBML has no form for `interpolate`", "Leave it out with --set.")
+        for item in graph.walk([value]):
+            if item.args and not (item.op in OPERATIONS and OPERATIONS[item.op].mathml):
+                raise line.error(f"SBML has no form for `{item.op}`", "Leave it out with --set.")
         if graph.written_size(value) > MAX_LINE:
             raise line.error("written out, this is past the limit of a line", "Simplify it.")
         (shifted,) = graph.replace([value], {TIME: TIME + self._model.axis.start})
