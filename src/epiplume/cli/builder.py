@@ -50,6 +50,8 @@ def make_command(name: str) -> click.Command:
 
     def run(model: Any, **given: Any) -> None:
         given = {key: x for key, x in given.items() if x is not None and x is not False and x != ()}
+        if len(given.get("data", ())) == 1:
+            given["data"] = given["data"][0]
         _run(function, model if several else (model,), given)
 
     argument = click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar)

@@ -8,6 +8,7 @@ from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
 
 from epiplume.arrays import Array
+from epiplume.data.options import reading_in
 from epiplume.engine import SOLVERS, Settings, choose_settings
 from epiplume.ensemble.members import Members, choose_members
 from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
@@ -101,7 +102,15 @@ class Request:
         until, every = (
             (self["until"], self["every"]) if "every" in command.options else (None, None)
         )
-        self.model = prepare(model, self["set"], until, every, self["scenario"], self["amounts"])
+        self.model = prepare(
+            model,
+            self["set"],
+            until,
+            every,
+            self["scenario"],
+            self["amounts"],
+            reading_in(self.given),
+        )
         require_support(self.model, f"`{command.name}`", command.supports)
 
     def __getitem__(self, name: str) -> Any:

@@ -1,5 +1,7 @@
 """What a model file says: its equations, and its inputs with their ranges."""
 
+from typing import Unpack
+
 import numpy as np
 
 from epiplume.commands.base import Command, Request
@@ -12,7 +14,7 @@ from epiplume.messages import note, warn
 from epiplume.model import Design, Model, start_of
 from epiplume.model.fuzzy import cut
 from epiplume.model.model import Input
-from epiplume.options.shared import Set
+from epiplume.options.shared import Edits
 from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import quantiles_of
 
@@ -29,7 +31,7 @@ class Check(ModelResult):
         lines = [self.model.title]
         if axis.end is not None:
             span = f"{axis.show(axis.start)} to {axis.show(axis.end)}"
-            lines.append(f"time {span} every {axis.interval:g} {axis.unit}".rstrip())
+            lines.append(f"time {span} every {axis.spacing}")
         return [*lines, "", *self.equations, ""]
 
     def usual_tables(self) -> Tables:
@@ -43,12 +45,12 @@ _COMMAND = Command()
 
 
 @_COMMAND
-def check(model: ModelLike, *, set: Set = None) -> Check:
+def check(model: ModelLike, **options: Unpack[Edits]) -> Check:
     """Show a model's equations, and its inputs with their ranges.
 
     Tables: inputs, equations.
     """
-    model = Request(_COMMAND, model, {"set": set}).model
+    model = Request(_COMMAND, model, options).model
     size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
     values = model.values(Design(model, size, "lhs", 0).all().columns)
     rows = []

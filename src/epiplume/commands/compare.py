@@ -11,8 +11,8 @@ from numpy.polynomial import polynomial
 from epiplume.analysis.power_series import SERIES_METHODS, coefficients_of
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.data.options import Reading
-from epiplume.data.series import read_series
+from epiplume.data.observations import read_observations
+from epiplume.data.options import Reading, reading_in
 from epiplume.engine import ODE_SOLVERS, SOLVERS, Numerics, Simulator, choose_settings
 from epiplume.engine.settings import Tolerances
 from epiplume.ensemble.failures import Failures
@@ -104,7 +104,7 @@ class Comparison(ModelResult):
         return Table.of_grid(axes, {name: np.transpose(x) for name, x in columns.items()})
 
 
-class _Options(Reading, Tolerances, Shown, total=False):
+class _Options(Tolerances, Shown, total=False):
     pass
 
 
@@ -162,7 +162,7 @@ def compare(
 def _from_data(
     model: Model, data: Any, names: list[str], at: Times, until: TimeLike | None, reading: Reading
 ) -> tuple[list[str], Array, Array, str]:
-    series = read_series(data, names, model.axis, reading, need_all=False)
+    series = read_observations(model, data, names, reading_in(reading), need_all=False)
     wanted = (series.times >= model.axis.start) & (until is None or series.times <= model.axis.stop)
     series = series.take(wanted & (at is None or np.isin(series.times, model.axis.times(at))))
     if not len(series.times):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Unpack
 
 import numpy as np
@@ -12,14 +13,14 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import SOLVERS, Numerics, Simulator
 from epiplume.ensemble.bands import Bands, ExactForecast, exact_forecast
 from epiplume.ensemble.diagnosis import warn_of_gaps
+from epiplume.ensemble.hub import HubOptions, hub_table
 from epiplume.ensemble.members import Members
-from epiplume.ensemble.predictive import PREDICTIVE, Predictive, data_for
+from epiplume.ensemble.predictive import Predictive, data_for
 from epiplume.ensemble.quantiles import MEMORY_LIMIT
 from epiplume.ensemble.solver_error import CHECKED, ErrorBudget, check_solver_error
 from epiplume.ensemble.summary import Summary, summarise
 from epiplume.errors import InputError
 from epiplume.io.loading import ModelLike
-from epiplume.io.runs import fitted_until
 from epiplume.lazy import xr
 from epiplume.messages import note, percent, plural, warn
 from epiplume.model import Draws
@@ -27,7 +28,6 @@ from epiplume.options import Option, choices
 from epiplume.options.choices import apply_preset
 from epiplume.options.shared import Amounts, Data, Forecasting, Quantiles
 from epiplume.results import Table, Tables
-from epiplume.stats.scoring import HUB_QUANTILES
 
 if TYPE_CHECKING:
     from epiplume.data.series import Series
@@ -109,7 +109,10 @@ class Forecast(Bands):
         )
 
     def large_tables(self) -> Tables:
-        return {"paths": self._paths_table, "final": self._final_table, "hub": self._hub_table}
+        hub = partial(
+            hub_table, self.simulator, self.members, self.predictive, self.data, self.options
+        )
+        return {"paths": self._paths_table, "final": self._final_table, "hub": hub}
 
     def saved_draws(self) -> Draws | None:
         if self.samples * (len(self.members.first(1).columns) + 1) <= MAX_SAVED_DRAWS:
@@ -126,37 +129,6 @@ class Forecast(Bands):
             return table
         return table.beside({"weight": np.repeat(draws.weights, len(self.times))})
 
-    def _hub_table(self) -> Table:
-        """In the hubverse's layout: what will be observed, at each time after the data."""
-
-        axis, origin = self.model.axis, fitted_until(self.options.get("draws"))
-        if origin is None:
-            seen = self.data is not None and self.data.times[-1] < self.times[-1]
-            origin = float(self.data.times[-1]) if seen and self.data else axis.start
-        times = self.times[self.times > origin]
-        if not len(times):
-            raise InputError(
-                f"the forecast ends with the data, at {axis.show(origin)}: give --until"
-            )
-        names = [x for x in self.predictive.curves if x in self.model.observations]
-        names = names or self.predictive.curves
-        rows = [
-            self.variables.index(x + PREDICTIVE if x + PREDICTIVE in self.variables else x)
-            for x in names
-        ]
-        values = self.summarise(times, HUB_QUANTILES).quantiles[:, rows].transpose(1, 2, 0)
-        grid = Table.of_grid({"target": names, "t": times, "p": HUB_QUANTILES}, {"value": values})
-        columns = {
-            "reference_date": [axis.show(origin)] * len(grid),
-            "target": grid["target"],
-            "horizon": np.round((grid["t"] - origin) / axis.interval, 9),
-            "target_end_date": list(map(axis.show, grid["t"])),
-            "output_type": ["quantile"] * len(grid),
-            "output_type_id": grid["p"],
-            "value": grid["value"],
-        }
-        return Table(columns)
-
     def _final_table(self) -> Table:
         draws = self.draws
         names, values = self.solve_members(self.members.all(), self.times[-1:])
@@ -167,6 +139,10 @@ class Forecast(Bands):
         return table.beside({k: v for k, v in draws.columns.items() if k not in names}).beside(
             weights
         )
+
+
+class _Options(HubOptions, Forecasting, total=False):
+    pass
 
 
 _COMMAND = Command(solvers=(*SOLVERS, "master"), defaults={"level": 0.9})
@@ -184,7 +160,7 @@ def forecast(
     paths: Annotated[int, Option("N", "Members in --table paths and --kind paths.")] = 100,
     data: Data = None,
     amounts: Amounts = False,
-    **options: Unpack[Forecasting],
+    **options: Unpack[_Options],
 ) -> Forecast | ExactForecast:
     """Forecast with intervals, from many draws of the inputs.
 
@@ -196,7 +172,7 @@ def forecast(
     if request["solver"] == "master":
         return _exact(request, precision)
     most = {} if precision is None else {"samples": PRECISION_LIMIT}
-    members = request.members(reading=data is None and model.data is None, **most)
+    members = request.members(reading=data is None and not model.data, **most)
     if not model.uncertain and members.design and not request.settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
     predictive = Predictive(model, request["variables"], members.first(1), request.seed)

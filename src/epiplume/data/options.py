@@ -1,9 +1,10 @@
 """The options that say how to read a table."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, TypedDict
+from typing import Annotated, Any, TypedDict, get_args
 
-from epiplume.errors import InputError
+from epiplume.errors import InputError, unknown
+from epiplume.model.statements import TableOptions
 from epiplume.option import Option
 
 Pairs = Mapping[str, object] | Sequence[str] | str | None
@@ -33,3 +34,25 @@ def pairs(given: Pairs, option: str, form: str) -> dict[str, str]:
         if found.setdefault(key.strip(), value.strip()) != value.strip():
             raise InputError(f"{option} gives `{key.strip()}` two values; it takes one")
     return found
+
+
+def reading_of(written: TableOptions) -> Reading:
+    """The options on a line of the model."""
+    found: Any = {}
+    for name, value in written:
+        if name not in Reading.__annotations__:
+            raise unknown("option", name, Reading.__annotations__)
+        option = get_args(Reading.__annotations__[name])[1]
+        if (value is True) != (not option.metavar):
+            raise InputError(f"the option `{name}` takes {option.metavar or 'no value'}")
+        if name in found and not option.repeatable:
+            raise InputError(f"the option `{name}` is given twice")
+        found[name] = [*found.get(name, ()), value] if option.repeatable else value
+    reading: Reading = found
+    return reading
+
+
+def reading_in(options: Mapping[str, Any]) -> Reading:
+    """Those of a command's options that are for the reader."""
+    reading: Any = {k: x for k, x in options.items() if k in Reading.__annotations__}
+    return reading  # type: ignore[no-any-return]

@@ -1,7 +1,7 @@
 """Observed series: a table's columns against a model's time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -26,11 +26,22 @@ class Series:
     times: Array
     values: Mapping[str, Array]
     lines: Array
+    # For a series with censored values, [2, row]: low <= y < high, or NaN where y is exact.
+    # `values` then holds a number inside that range.
+    bounds: Mapping[str, Array] = field(default_factory=dict)
+    # By (series, heading): what `column(heading)` is in each row.
+    columns: Mapping[tuple[str, str], Array] = field(default_factory=dict)
+
+    def place(self, name: str, row: int) -> str:
+        """The file and the line of a value."""
+        return f"{self.source}:{self.lines[row]:.0f}"
 
     def take(self, rows: object) -> "Series":
         index = np.asarray(rows)
         values = {name: column[index] for name, column in self.values.items()}
-        return replace(self, times=self.times[index], values=values, lines=self.lines[index])
+        bounds = {name: ends[:, index] for name, ends in self.bounds.items()}
+        columns = {key: column[index] for key, column in self.columns.items()}
+        return Series(self.source, self.times[index], values, self.lines[index], bounds, columns)
 
 
 def read_series(
@@ -169,9 +180,11 @@ def _say_what_was_read(
     )
 
 
-def read_curve(path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]:
+def read_curve(
+    path: Path, column: str, axis: TimeAxis, reading: Reading
+) -> tuple[list[float], list[float]]:
     """The points of an `interpolate` call."""
-    series = read_series(path, [column], axis, {})
+    series = read_series(path, [column], axis, reading)
     series = series.take(~np.isnan(series.values[column]))
     if np.any(np.diff(series.times) == 0):
         raise InputError(f"{path} has two values of `{column}` at one time")

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.data.grids import Cell, Grid, is_value, read_grids
+from epiplume.data.options import Reading
 from epiplume.data.sheet import SUMMARY, Sheet, loose, text_of
 from epiplume.errors import InputError
 from epiplume.messages import note, warn
@@ -14,9 +15,11 @@ from epiplume.messages import note, warn
 Labels = Sequence[str]
 
 
-def read_by_stratum(path: Path, column: str | None, labels: Sequence[Labels]) -> Array:
+def read_by_stratum(
+    path: Path, column: str | None, labels: Sequence[Labels], reading: Reading
+) -> Array:
     """Rows are the first index. Headings are optional; those that are labels set the order."""
-    grid = next((grid for grid in read_grids(path, {}) if grid.rows), None)
+    grid = next((grid for grid in read_grids(path, reading) if grid.rows), None)
     if grid is None or len(labels) > 2:
         raise InputError(f"{path} is empty" if grid is None else "a file gives one index or two")
     sheet, across = _last_rows(grid, labels[0]), labels[1] if len(labels) == 2 else None

@@ -32,7 +32,7 @@ class Outputs:
 
     def __init__(self, model: Model, expressions: Sequence[Node], times: Array) -> None:
         self._times = times
-        self._lags: dict[str, tuple[str, float]] = {}
+        self._lags: dict[str, tuple[str, float | None]] = {}
         self.counted: set[str] = set()
 
         def rule(item: Node) -> Node:
@@ -42,7 +42,7 @@ class Outputs:
             counter = counter_of(item.args[0].value)
             if item.op == "cumulative":
                 return symbol(counter)
-            window = item.value or model.axis.interval
+            window = item.value
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 
@@ -57,7 +57,7 @@ class Outputs:
         self._plain = self._formulas.roots == [symbol(name) for name in self._names]
         self.lagging = bool(self._lags)
         # The solver gives the initial state for any time before the start.
-        earlier = {name: times - window for name, (_, window) in self._lags.items()}
+        earlier = {k: model.axis.window_starts(times, x) for k, (_, x) in self._lags.items()}
         self.solver_times = np.array(sorted({*np.concatenate([times, *earlier.values()]).tolist()}))
         self._rows = {name: np.searchsorted(self.solver_times, t) for name, t in earlier.items()}
         same = np.array_equal(times, self.solver_times)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.options import Reading
+from epiplume.data.options import Reading, reading_in
 from epiplume.ensemble.members import Piece
 from epiplume.errors import InputError
 from epiplume.expr.graph import ZERO, Node, symbol
@@ -73,12 +73,12 @@ class Predictive:
 def data_for(model: Model, data: Any, names: Sequence[str], reading: Reading) -> "Series | None":
     """The data to draw beside the variables `names`, if there are any."""
     wanted = list(model.observations) or list(names)
-    if (data is None and model.data is None) or not set(wanted) & set(names):
+    if (data is None and not model.data) or not set(wanted) & set(names):
         return None
-    from epiplume.data.series import read_series
+    from epiplume.data.observations import read_observations
 
     try:
-        return read_series(model.data if data is None else data, wanted, model.axis, reading, False)
+        return read_observations(model, data, wanted, reading_in(reading), False)
     except InputError as error:
         if data is not None:
             raise

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.expr.graph import Node, node
+from epiplume.expr.graph import ZERO, Node, node
 
 
 @dataclass(frozen=True)
@@ -23,21 +23,26 @@ class Steps:
 
 @dataclass(frozen=True)
 class Curve:
-    """Straight lines between the points, and level beyond the first and the last."""
+    """Straight lines or steps between the points, and level beyond the first and the last."""
 
     file: str
     column: str
     times: tuple[float, ...]
     values: tuple[float, ...]
+    in_steps: bool = False
 
     @cached_property
     def _points(self) -> tuple[Array, Array]:
         return np.array(self.times), np.array(self.values)
 
     def __call__(self, t: Any) -> Any:
+        if self.in_steps:
+            return Steps(self.times, (self.values[0], *self.values))(t)
         return np.interp(t, *self._points)
 
     def slope(self, t: Node) -> Node:
+        if self.in_steps:
+            return ZERO
         times, values = self._points
         return self._lookup(t, 0.0, *(np.diff(values) / np.diff(times)).tolist(), 0.0)
 

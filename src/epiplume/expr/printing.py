@@ -44,6 +44,9 @@ def _visit(item: Node, args: list[_Text]) -> _Text:
     parts = [text for text, _ in args]
     if item.op == "interpolate":
         parts = [f'"{item.value.file}"', f'"{item.value.column}"']
+        parts += ['"constant"'] * item.value.in_steps
+    elif item.op == "column":
+        parts = [f'"{item.value}"']
     elif item.op == "incidence" and item.value is not None:
         parts.append(show_number(item.value))
     return f"{OVER_TIME.get(item.op, item.op)}({', '.join(parts)})", _ATOM

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.options import Reading
-from epiplume.data.series import Series, read_series
+from epiplume.data.observations import read_observations
+from epiplume.data.options import Reading, reading_in
+from epiplume.data.series import Series
 from epiplume.engine import Settings
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
@@ -36,12 +37,13 @@ def set_up(model: Model, options: Calibration, settings: Settings, candidate: bo
 
 def read_observed(model: Model, data: Any, options: Reading) -> tuple[Model, Series]:
     """A model without `observe` lines gets one for each variable that the data have."""
-    source = model.data if data is None else data
-    if source is None:
+    if data is None and not model.data:
         raise InputError('there are no data. Give --data FILE, or add a line `data "cases.csv"`.')
     if model.observations:
-        return model, read_series(source, list(model.observations), model.axis, options)
-    series = read_series(source, [*model.states, *model.definitions], model.axis, options, False)
+        return model, read_observations(model, data, list(model.observations), reading_in(options))
+    series = read_observations(
+        model, data, [*model.states, *model.definitions], reading_in(options), False
+    )
     note(f"the model has no `observe` line, so it is compared with {listing(series.values)}")
     return prepare(model, [f"observe {name}" for name in series.values]), series
 
@@ -76,13 +78,16 @@ def _whole_windows(model: Model, name: str, series: Series) -> Array:
         and any(x.value is None for x in totals)
         and not np.isclose(gaps.min(), axis.interval, rtol=0.1)
     ):
+        hint = f"incidence({totals[0].args[0].value}, {gaps.min():g})"
+        if axis.origin and 28 <= gaps.min() <= 31 and np.ptp(gaps):
+            hint = "`every 1 month` in the `time` line"
         warn(
             f"the data are {gaps.min():g} apart, but `incidence` in `{name}` adds up over the "
-            f"reporting interval, {axis.interval:g}. If each count covers the time since the "
-            f"last, write incidence({totals[0].args[0].value}, {gaps.min():g})."
+            f"reporting interval, {axis.spacing}. If each count covers the time since the "
+            f"last, write {hint}."
         )
-    window = max(x.value or axis.interval for x in totals)
-    cut = (series.times - window < axis.start - 1e-9 * window) & ~np.isnan(column)
+    begins = np.min([axis.window_starts(series.times, x.value) for x in totals], axis=0)
+    cut = (begins < axis.start - 1e-9 * (series.times - begins)) & ~np.isnan(column)
     if cut.any():
         note(
             f"left out {plural(int(cut.sum()), 'value')} of `{name}` whose window begins before "
@@ -97,7 +102,7 @@ def _check_values(model: Model, series: Series) -> None:
         if stated and (row := FAMILIES[stated.family].observed):
             for i in np.flatnonzero(~np.isnan(column) & ~row.accepts(column))[:1]:
                 raise InputError(
-                    f"{series.source}:{series.lines[i]:.0f}: `{name}` is {column[i]:g}, but a "
+                    f"{series.place(name, i)}: `{name}` is {column[i]:g}, but a "
                     f"{stated.family} observation takes {row.takes}. Correct the value, leave the "
                     "cell empty, or choose another distribution."
                 )

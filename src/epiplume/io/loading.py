@@ -1,11 +1,14 @@
 """Getting a Model: from a file, the gallery or text, with --set lines applied."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from epiplume.arrays import Array
+from epiplume.data.options import Reading, reading_of
 from epiplume.errors import InputError, closest, unknown
 from epiplume.files import PathLike, decode, plain_lines, read_bytes
 from epiplume.language.build import MAX_BYTES, build, split_lines
@@ -13,10 +16,12 @@ from epiplume.lazy import pd
 from epiplume.messages import collecting, note, warn
 from epiplume.model import BASELINE, Line, Model, TimeAxis, TimeLike
 from epiplume.model.scenarios import under
+from epiplume.model.statements import TableOptions
 from epiplume.results import Table
 
 GALLERY = Path(__file__).parents[1] / "gallery"
 
+T = TypeVar("T")
 ModelLike = Model | PathLike
 Lines = str | Sequence[str] | None
 
@@ -43,13 +48,17 @@ def load(source: PathLike, *, set: Lines = None, amounts: bool = False) -> Model
 
     `set` adds or replaces lines. With `amounts`, SBML species are amounts, not concentrations.
     """
+    return _load(source, set, amounts, {})
+
+
+def _load(source: PathLike, changes: Lines, amounts: bool, reading: Reading) -> Model:
     name = os.fspath(source)
     if "\n" in name:
         raise InputError("this looks like model text, not a file name: use epiplume.parse")
     if os.path.isfile(name) or (os.path.exists(name) and not os.path.isdir(name)):
-        return _from_file(Path(name), set, amounts)
+        return _from_file(Path(name), changes, amounts, reading)
     if name in gallery_names():
-        return _from_file(GALLERY / f"{name}.plume", set)
+        return _from_file(GALLERY / f"{name}.plume", changes, False, reading)
     nearby = [str(path) for path in Path(os.path.dirname(name)[:250]).glob("*.plume")]
     guess = closest(name, [*gallery_names(), *nearby])
     hint = f"Did you mean `{guess}`?" if guess else "`epiplume models` lists the gallery."
@@ -61,7 +70,9 @@ def parse(text: str, *, set: Lines = None) -> Model:
     return _build(split_lines(plain_lines(text), "<model>"), set, "model", Path())
 
 
-def _from_file(path: Path, changes: Lines = None, amounts: bool = False) -> Model:
+def _from_file(
+    path: Path, changes: Lines = None, amounts: bool = False, reading: Reading | None = None
+) -> Model:
     source = path.name if path.parent == GALLERY else str(path)
     text, guess = decode(read_bytes(path, 16 * MAX_BYTES), source)
     said = [f"{source} is not valid UTF-8, and was read as {guess}"] if guess else []
@@ -71,31 +82,54 @@ def _from_file(path: Path, changes: Lines = None, amounts: bool = False) -> Mode
         with collecting() as messages:
             text, source = from_sbml(text, source, amounts), f"{source} (as `convert` shows it)"
         said += messages.notes
-    return _build(split_lines(text, source), changes, path.stem, path.parent, said)
+    return _build(split_lines(text, source), changes, path.stem, path.parent, said, reading)
 
 
 def _build(
-    lines: Sequence[Line], changes: Lines, name: str, folder: Path, notes: Sequence[str] = ()
+    lines: Sequence[Line],
+    changes: Lines,
+    name: str,
+    folder: Path,
+    notes: Sequence[str] = (),
+    reading: Reading | None = None,
 ) -> Model:
     listed = [changes] if isinstance(changes, str) else list(changes or ())
     with collecting() as messages:
-        model = build(lines, listed, name, folder, _Files())
+        model = build(lines, listed, name, folder, _Files(reading or {}))
     all_notes = tuple(dict.fromkeys([*notes, *messages.notes]))
     return replace(model, notes=all_notes, warnings=tuple(messages.warnings))
 
 
+@dataclass(frozen=True)
 class _Files:
     """The data reader is imported on use, since most models name no file."""
 
-    def curve(self, path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]:
+    fallback: Reading  # the command's options, for a file that cannot be read without
+
+    def curve(
+        self, path: Path, column: str, options: TableOptions, axis: TimeAxis
+    ) -> tuple[list[float], list[float]]:
         from epiplume.data.series import read_curve
 
-        return read_curve(path, column, axis)
+        return self._read(partial(read_curve, path, column, axis), options)
 
-    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array:
+    def table(
+        self, path: Path, column: str | None, options: TableOptions, labels: Sequence[Sequence[str]]
+    ) -> Array:
         from epiplume.data.strata import read_by_stratum
 
-        return read_by_stratum(path, column, labels)
+        return self._read(partial(read_by_stratum, path, column, labels), options)
+
+    def check(self, options: TableOptions) -> None:
+        reading_of(options)
+
+    def _read(self, read: Callable[[Reading], T], options: TableOptions) -> T:
+        try:
+            return read(reading_of(options))
+        except InputError:
+            if not self.fallback:
+                raise
+        return read({**self.fallback, **reading_of(options)})
 
 
 def prepare(
@@ -105,14 +139,15 @@ def prepare(
     every: float | None = None,
     scenario: str | None = None,
     amounts: bool = False,
+    reading: Reading | None = None,
 ) -> Model:
     """The model that a command works on."""
     if not isinstance(model, Model):
-        model = load(model, set=changes, amounts=amounts)
+        model = _load(model, changes, amounts, reading or {})
     elif amounts:
         raise InputError("for a model that is already loaded, give amounts=True to `load`")
     elif changes:
-        model = _build(model.lines, changes, model.name, model.folder, model.notes)
+        model = _build(model.lines, changes, model.name, model.folder, model.notes, reading)
     note(*model.notes)
     warn(*model.warnings)
     if scenario not in (None, BASELINE):

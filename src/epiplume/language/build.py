@@ -1,7 +1,7 @@
 """Statements to a Model: names are checked, and definitions are put in order and written out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,10 +12,12 @@ from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.curves import Curve
 from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
+from epiplume.files import Unreadable
 from epiplume.language import checks
 from epiplume.language.parser import parse_line
 from epiplume.language.stages import expand_stages
 from epiplume.language.strata import expand_strata
+from epiplume.language.subscripts import Indices
 from epiplume.messages import warn
 from epiplume.model import Line, Model, TimeAxis, start_of
 from epiplume.model import statements as st
@@ -25,6 +27,7 @@ from epiplume.model.model import Input
 from epiplume.model.order import AtStart, in_order, write_out
 from epiplume.model.scenarios import under
 from epiplume.model.source import ModelError
+from epiplume.model.statements import TableOptions
 
 MAX_BYTES = 2**20
 MAX_LINES = 20_000
@@ -36,9 +39,15 @@ S = TypeVar("S", bound=st.Statement)
 class Files(Protocol):
     """How the tables that a model names are read."""
 
-    def curve(self, path: Path, column: str, axis: TimeAxis) -> tuple[list[float], list[float]]: ...
+    def curve(
+        self, path: Path, column: str, options: TableOptions, axis: TimeAxis
+    ) -> tuple[list[float], list[float]]: ...
 
-    def table(self, path: Path, column: str | None, labels: Sequence[Sequence[str]]) -> Array: ...
+    def table(
+        self, path: Path, column: str | None, options: TableOptions, labels: Sequence[Sequence[str]]
+    ) -> Array: ...
+
+    def check(self, options: TableOptions) -> None: ...
 
 
 def split_lines(text: str, source: str) -> list[Line]:
@@ -57,6 +66,12 @@ def build(
     statements = [statement for _, statement in parsed if statement]
     axis = next((item.axis for item in _only(statements, st.Time)), TimeAxis())
     statements = list(map(_Filler(statements, axis, folder, files), statements))
+    for source in (data := tuple(_only(statements, st.DataFile))):
+        try:
+            files.check(source.options)
+        except InputError as error:
+            raise source.line.error(str(error), "") from None
+    indices = Indices(statements).labels
     statements = expand_strata(statements, lambda name, *more: files.table(folder / name, *more))
     checks.check_names(statements, lines[0].source)
     statements, stages = expand_stages(statements)
@@ -93,7 +108,8 @@ def build(
         scenarios={item.name: item for item in _only(statements, st.Scenario)},
         initials={item.name: item for item in initials},
         hidden=frozenset(stages),
-        data=next((folder / item.path for item in _only(statements, st.DataFile)), None),
+        data=data,
+        indices=indices,
         labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
     )
     checks.check_meaning(model)
@@ -115,6 +131,9 @@ def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
     if new is None:
         return
     places = [i for i, (_, old) in enumerate(parsed) if old and _replaces(new, old)]
+    files = [i for i, (_, old) in enumerate(parsed) if isinstance(old, st.DataFile)]
+    if isinstance(new, st.DataFile) and len(files) == 1:
+        places = files
     if len(places) > 1:
         raise line.error("this could replace several lines", "Name the flow that it replaces.")
     if not places:
@@ -129,6 +148,8 @@ def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
 def _replaces(new: st.Statement, old: st.Statement) -> bool:
     if isinstance(new, st.Flow) and isinstance(old, st.Flow) and not (new.word and old.word):
         return _route(new) == _route(old)
+    if isinstance(new, st.DataFile) and isinstance(old, st.DataFile):
+        return new.path == old.path
     return new.key is not None and new.key == old.key
 
 
@@ -146,7 +167,7 @@ class _Filler:
     ) -> None:
         self._own_pi = any(item.name == "pi" for item in _only(statements, st.Quantity))
         self._axis, self._folder, self._files = axis, folder, files
-        self._curves: dict[tuple[str, str], Curve] = {}
+        self._curves: dict[Hashable, Curve] = {}
 
     def __call__(self, statement: S) -> S:
         leaf = partial(self._leaf, line=statement.line)
@@ -168,14 +189,20 @@ class _Filler:
             )
         return number(self._axis.since_origin(item.value))
 
-    def _curve(self, key: tuple[str, str], line: Line) -> Curve:
+    def _curve(self, key: tuple[str, str, bool, TableOptions], line: Line) -> Curve:
         if key not in self._curves:
+            file, column, in_steps, options = key
             try:
-                times, values = self._files.curve(self._folder / key[0], key[1], self._axis)
+                times, values = self._files.curve(self._folder / file, column, options, self._axis)
             except InputError as error:
-                hint = "The file is looked for beside the model, and needs a column of times."
+                hint = 'An option can also stand in the call, as in where = "region=North".'
+                hint = (
+                    "The file is looked for beside the model."
+                    if isinstance(error, Unreadable)
+                    else hint
+                )
                 raise line.error(str(error), hint, line.text.find("interpolate"), 11) from None
-            self._curves[key] = Curve(*key, tuple(times), tuple(values))
+            self._curves[key] = Curve(file, column, tuple(times), tuple(values), in_steps)
         return self._curves[key]
 
 

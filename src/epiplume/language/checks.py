@@ -26,6 +26,11 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
         _check_flow_names(item, declared)
         if isinstance(item, st.Scenario):
             _check_scenario(item, declared)
+        if not isinstance(item, st.Observation) and any(
+            x.op == "column" for x in graph.walk(item.expressions())
+        ):
+            hint = 'Elsewhere, write interpolate("file.csv", "column").'
+            raise item.line.error("`column` belongs in an `observe` line", hint)
         if not isinstance(item, st.Outcome):
             _check_no_hindsight(item, declared)
 
@@ -45,7 +50,7 @@ def _check_no_hindsight(item: st.Statement, declared: Mapping[str, st.Statement]
 def _check_scenario(scenario: st.Scenario, declared: Mapping[str, st.Statement]) -> None:
     if scenario.name == BASELINE:
         raise scenario.word.error("`baseline` is the model as it stands", "Choose another name.")
-    for word, _, _, end in scenario.measures:
+    for word, _, _, end, _ in scenario.measures:
         if not isinstance(target := declared.get(word.text), st.Quantity):
             raise undefined(word, {k: v for k, v in declared.items() if isinstance(v, st.Quantity)})
         if isinstance(target, st.Initial) and end:

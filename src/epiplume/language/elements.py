@@ -11,12 +11,13 @@ from epiplume.files import Unreadable
 from epiplume.language.subscripts import Binding, Indices, OutsideError, named
 from epiplume.model import Line
 from epiplume.model.source import ModelError
+from epiplume.model.statements import TableOptions
 
 MAX_OPERATIONS = 1_000_000
 MAX_STATEMENTS = 50_000
 INDEXED = frozenset({"element", "table", "sum", "read"})
 
-TableReader = Callable[[str, str | None, Sequence[Sequence[str]]], Array]
+TableReader = Callable[[str, str | None, TableOptions, Sequence[Sequence[str]]], Array]
 
 
 def too_large(line: Line) -> ModelError:
@@ -103,7 +104,8 @@ class Elements:
             key = (part, tuple(index for index, _ in places))
             if key not in self._tables:
                 try:
-                    self._tables[key] = self._read(part.value[0], (*part.value, None)[1], labels)
+                    file, column, options = part.value
+                    self._tables[key] = self._read(file, column, options, labels)
                 except InputError as error:
                     unread = isinstance(error, Unreadable)
                     hint = "The file is looked for beside the model." if unread else ""

@@ -9,6 +9,7 @@ from epiplume.errors import closest, listing
 from epiplume.expr.evaluate import evaluate, is_plain
 from epiplume.expr.graph import ONE, TIME, Node, node
 from epiplume.expr.operations import OPERATIONS
+from epiplume.expr.printing import show
 from epiplume.model import Word
 from epiplume.model.distributions import Distribution
 from epiplume.model.families import FAMILIES
@@ -31,7 +32,13 @@ _PLAIN = {
     "at": "x, time",
     "first": "condition",
 }
-_FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read")
+_FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read", "column")
+# How many texts each takes, and an example.
+_OF_FILES = {
+    "interpolate": ((2, 3), 'interpolate("file.csv", "column")'),
+    "read": ((1, 2), 'read("file.csv") or read("file.csv", "column")'),
+    "column": ((1,), 'column("tested")'),
+}
 _ELSEWHERE = {"ln": "log", "ifelse": "if", "where": "if", "norm": "normal", "unif": "uniform"}
 
 
@@ -45,20 +52,13 @@ def call(function: Word, arguments: Sequence[Argument]) -> Node:
     name = function.text
     if name not in _FUNCTIONS:
         raise _unknown_function(function)
+    if name in _OF_FILES:
+        return _of_a_file(function, arguments)
     for argument in arguments:
         if argument.name:
             raise argument.name.error(
                 f"`{name}` takes no named arguments", "To compare two values, write `==`."
             )
-    if name == "interpolate":
-        return _interpolate(function, arguments)
-    if name == "read":
-        texts = tuple(argument.value for argument in arguments)
-        if not 1 <= len(texts) <= 2 or not all(isinstance(text, str) for text in texts):
-            raise function.error(
-                "`read` takes a file, and perhaps a column", 'Write read("c.csv").'
-            )
-        return node("read", value=texts)
     args = _expressions(function, arguments)
     if name in ("incidence", "cumulative"):
         return _flow_total(function, args)
@@ -94,13 +94,26 @@ def _unknown_function(function: Word) -> Exception:
     return function.error(f"there is no function `{name}`", hint)
 
 
-def _interpolate(function: Word, arguments: Sequence[Argument]) -> Node:
-    texts = tuple(argument.value for argument in arguments)
-    if len(texts) != 2 or not all(isinstance(text, str) for text in texts):
-        raise function.error(
-            "`interpolate` takes a file and a column", 'Write interpolate("file.csv", "column").'
-        )
-    return node("file", TIME, value=texts)
+def _of_a_file(function: Word, arguments: Sequence[Argument]) -> Node:
+    """Named arguments are the options of the data reader; a switch is set with `= 1`."""
+    name, (counts, example) = function.text, _OF_FILES[function.text]
+    texts = [x.value for x in arguments if not x.name]
+    options = tuple(
+        (x.name.text, x.value if isinstance(x.value, str) else x.value is ONE or show(x.value))
+        for x in arguments
+        if x.name
+    )
+    plain = all(isinstance(text, str) for text in texts)
+    if len(texts) not in counts or not plain or (name == "column" and options):
+        raise function.error(f"these are not the arguments of `{name}`", f"Write {example}.")
+    if name == "column":
+        return node("column", TIME, value=texts[0])
+    if name == "read":
+        return node("read", value=(texts[0], (*texts, None)[1], options))
+    if (how := (*texts, "linear")[2]) not in ("linear", "constant"):
+        hint = 'Write "linear" for straight lines, or "constant" to hold each value until the next.'
+        raise function.error(f"`interpolate` has no method `{how}`", hint)
+    return node("file", TIME, value=(*texts[:2], how == "constant", options))
 
 
 def _flow_total(function: Word, args: list[Node]) -> Node:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 import threading
 import unicodedata
 from dataclasses import replace
@@ -19,6 +20,7 @@ from epiplume.language.syntax_errors import explain
 from epiplume.model import Line, TimeAxis, Word
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
+from epiplume.model.time_axis import DAYS_A_MONTH
 
 MAX_LINE = 20_000
 MAX_NESTING = 100
@@ -38,6 +40,7 @@ _LOOKALIKES = {
 _PLAIN_SIGNS = {ord(sign): plain for plain, signs in _LOOKALIKES.items() for sign in signs}
 _COMPARISONS = {sign: op for op, sign in SIGNS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
 _DAYS = {"": 1.0, "day": 1.0, "week": 7.0, "hour": 1 / 24}
+_MONTHS = {"month": 1.0, "year": 12.0}
 _lock = threading.Lock()
 
 
@@ -99,7 +102,7 @@ class _Builder(Transformer[Token, Any]):
 
     def _word(self, token: Token) -> Word:
         # NFKC makes one name of the micro sign and the Greek mu, and of S₀ and S0.
-        return Word(unicodedata.normalize("NFKC", token), self.line, token.start_pos or 0)
+        return Word(unicodedata.normalize("NFKC", str(token)), self.line, token.start_pos or 0)
 
     def _text(self, token: Token | None) -> str:
         if token is None:
@@ -116,11 +119,27 @@ class _Builder(Transformer[Token, Any]):
     def title(self, text: Token) -> st.Title:
         return st.Title(self._text(text), **self._place())
 
-    def data(self, path: Token) -> st.DataFile:
-        return st.DataFile(self._text(path), **self._place())
+    def data(self, path: Token, flags: Token | None) -> st.DataFile:
+        try:
+            words = shlex.split(flags or "", comments=True)
+        except ValueError:
+            raise self.line.error("a quote is never closed", "Close it.") from None
+        options: list[tuple[str, str | bool]] = []
+        for word in words:
+            if word.startswith("--") and word[2:3].isalpha():
+                name, equals, value = word[2:].partition("=")
+                options.append((name.replace("-", "_"), value if equals else True))
+            elif options[-1][1] is True:
+                options[-1] = (options[-1][0], word)
+            else:
+                hint = 'Put a value with spaces in quotes, as in --where "region=New York".'
+                raise self.line.error(
+                    f"`{word}` belongs to no option", hint, self.line.text.rfind(word)
+                )
+        return st.DataFile(self._text(path), tuple(options), **self._place())
 
     def time(self, start: Any, end: Any, every: float | None, name: Token | None) -> st.Time:
-        unit = re.sub(r"(?<=\w\w\w)s$", "", name or "")
+        unit = re.sub(r"(?<=\w\w\w)s$", "", str(name or ""))
         if type(start) is not type(end):
             raise self.line.error("the time mixes a date and a number", "Use two of one kind.")
         if not start < end or (isinstance(start, float) and math.isinf(end - start)):
@@ -129,13 +148,16 @@ class _Builder(Transformer[Token, Any]):
             raise self.line.error("`every` must be above 0", "Write, say, `every 1 day`.")
         if isinstance(start, float):
             return st.Time(TimeAxis(start, end, every, unit), **self._place())
-        if name and unit.lower() not in _DAYS:
+        months = (every or 1.0) * _MONTHS.get(unit.lower(), 0)
+        if name and (unit.lower() not in _DAYS | _MONTHS or months % 1):
             raise self._word(name).error(
-                "with dates, time is counted in days", "Use hours, days or weeks: `every 30 days`."
+                "with dates, this cannot be the reporting interval",
+                "Use hours, days, weeks, or a whole number of months or years.",
             )
-        days = (every or 1.0) * _DAYS[unit.lower()]
+        days = months * DAYS_A_MONTH or (every or 1.0) * _DAYS[unit.lower()]
         return st.Time(
-            TimeAxis(0.0, float((end - start).days), days, "day", start), **self._place()
+            TimeAxis(0.0, float((end - start).days), days, "day", start, int(months)),
+            **self._place(),
         )
 
     def moment(self, *tokens: Token) -> Any:
@@ -260,14 +282,17 @@ class _Builder(Transformer[Token, Any]):
     def measure(
         self, change: tuple[Word, Node], start: Node | None, end: Node | None
     ) -> st.Measure:
-        return (*change, start, end)
+        return st.Measure(*change, start, end)
+
+    def scaling(self, name: Word, factor: Node, start: Node | None, end: Node | None) -> st.Measure:
+        return st.Measure(name, factor, start, end, scales=True)
 
     def measures(self, *measures: st.Measure) -> tuple[st.Measure, ...]:
         """A period also holds for the changes before it that have none."""
         found: list[st.Measure] = []
-        for word, value, start, end in reversed(measures):
-            period = found[-1][2:] if found and not (start or end) else (start, end)
-            found.append((word, value, *period))
+        for item in reversed(measures):
+            period = found[-1] if found and not (item.start or item.end) else item
+            found.append(item._replace(start=period.start, end=period.end))
         return tuple(reversed(found))
 
     or_, and_, not_ = map(_operation, ("or", "and", "not"))

@@ -140,9 +140,11 @@ class _Expansion:
                     placed = self._placed(word, binding)
                 except OutsideError:
                     continue
-                parts.append((placed, *(x and value(x, binding) for x in others)))
+                parts.append(
+                    (placed, *(value(x, binding) if isinstance(x, Node) else x for x in others))
+                )
         if isinstance(item, st.Scenario):
-            return replace(item, measures=tuple(parts))
+            return replace(item, measures=tuple(st.Measure(*x) for x in parts))
         return replace(item, times=tuple(value(x, {}) for x in item.times), changes=tuple(parts))
 
 

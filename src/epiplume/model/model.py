@@ -106,7 +106,8 @@ class Model:
     scenarios: Mapping[str, st.Scenario]
     initials: Mapping[str, st.Initial]
     hidden: frozenset[str]  # the stages of compartments, which are reported as one
-    data: Path | None
+    data: tuple[st.DataFile, ...]  # their paths are relative to `folder`
+    indices: Mapping[str, tuple[str, ...]]  # with their labels
     labels: Mapping[str, str]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -55,7 +55,7 @@ def _gather(model: Model, names: Sequence[str]) -> tuple[Changes, list[st.Event]
     for k, scenario in enumerate((model.scenarios[name] for name in names), 1):
         chosen = node("eq", symbol(WHICH), number(k))
         jumps: dict[Node, list[tuple[Word, Node]]] = {}
-        for word, value, start, end in scenario.measures:
+        for word, value, start, end, _ in scenario.measures:
             if word.text not in model.states:
                 when, to_what = model.resolve([_during(chosen, start, end), value])
                 changes.setdefault(word.text, []).append((when, to_what))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from epiplume.expr.graph import Node
+from epiplume.expr.graph import Node, walk
 from epiplume.model.distributions import Distribution
 from epiplume.model.source import Line, Word
 from epiplume.model.time_axis import TimeAxis
@@ -30,6 +30,8 @@ class Statement:
                 return Distribution(
                     part.family, {key: change(x) for key, x in part.arguments.items()}
                 )
+            if isinstance(part, Measure):
+                return Measure(*map(visit, part))
             return tuple(map(visit, part)) if isinstance(part, tuple) else part
 
         return replace(self, **{k: visit(x) for k, x in vars(self).items() if k != "uses"})
@@ -56,9 +58,17 @@ class Time(Statement):
     axis: TimeAxis
 
 
+TableOptions = tuple[tuple[str, str | bool], ...]  # how to read a file: (option, value), as written
+
+
 @dataclass(frozen=True)
 class DataFile(Statement):
     path: str
+    options: TableOptions
+
+    @property
+    def key(self) -> tuple[Any, ...] | None:
+        return ("data", self.path, self.options)
 
 
 @dataclass(frozen=True)
@@ -112,6 +122,11 @@ class Equation(Named):
 
 class Observation(Valued):
     """With no distribution, it is compared with the data by least squares."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The headings that it names in `column(...)`."""
+        return [item.value for item in walk(self.expressions()) if item.op == "column"]
 
 
 Side = tuple[tuple[float, Word], ...]  # how many of each state
@@ -172,8 +187,14 @@ class Outcome(Named):
     label: str
 
 
-# One change of a scenario: of what, to what, from when and until when.
-Measure = tuple[Word, Node, Node | None, Node | None]
+class Measure(NamedTuple):
+    """One change of a scenario. If it `scales`, its value multiplies whatever else is in force."""
+
+    word: Word
+    value: Node
+    start: Node | None
+    end: Node | None
+    scales: bool = False
 
 
 @dataclass(frozen=True)

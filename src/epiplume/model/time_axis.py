@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -13,19 +14,21 @@ from epiplume.arrays import Array
 from epiplume.errors import InputError
 
 MAX_TIMES = 100_000
+DAYS_A_MONTH = 365.25 / 12
 
 TimeLike = float | str | date
 
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """With an `origin`, time is days since that date."""
+    """With an `origin`, time is days since that date, and reports may be `months` apart."""
 
     start: float = 0.0
     end: float | None = None
     every: float | None = None
     unit: str = ""
     origin: date | None = None
+    months: int = 0
 
     @property
     def stop(self) -> float:
@@ -50,7 +53,10 @@ class TimeAxis:
         if every is not None and not 0 < every < math.inf:
             raise InputError(f"--every must be above 0, not {every:g}")
         end = self.end if until is None else self.read(until, "--until")
-        return replace(self, end=end, every=self.every if every is None else float(every))
+        if every is not None:
+            return replace(self, end=end, every=float(every), months=0)
+        # The interval is the window of `incidence`, so a new end must not change it.
+        return replace(self, end=end, every=self.every if self.end is None else self.interval)
 
     def times(self, at: TimeLike | Iterable[TimeLike] | None = None) -> Array:
         """The times `at`, in order, or else the reporting times and the end."""
@@ -69,10 +75,40 @@ class TimeAxis:
                 f"reporting every {self.interval:g} up to {self.show(self.stop)} gives more than "
                 f"the limit of {MAX_TIMES:,} times. Use a larger --every, or --at."
             )
+        if self.months:
+            later = (self._moved(self.start, k * self.months) for k in range(int(count) + 2))
+            return np.array([*(t for t in later if t < self.stop), self.stop])
         grid = self.start + self.interval * np.arange(math.ceil(count - 1e-9))
         # Report 0.3, not 0.30000000000000004.
         digits = 14 - math.floor(math.log10(max(abs(self.start), abs(self.stop), 1e-250)))
         return np.array(sorted({*(round(t, digits) for t in grid.tolist()), self.stop}))
+
+    @property
+    def spacing(self) -> str:
+        """The reporting interval, as a `time` line writes it."""
+        if self.months:
+            return f"{self.months} month"
+        return f"{repr(self.interval).removesuffix('.0')} {self.unit}".rstrip()
+
+    def window_starts(self, times: Array, window: float | None = None) -> Array:
+        """Where the windows begin that end at `times`. By default they are a reporting interval."""
+        if window or not self.months:
+            return times - (window or self.interval)
+        return np.array([self._moved(t, -self.months) for t in times.tolist()])
+
+    def _moved(self, t: float, months: int) -> float:
+        """By calendar months. The last day of a month stays the last."""
+        assert self.origin is not None
+        try:
+            day = self.origin + timedelta(math.floor(t))
+            year, month = divmod(12 * day.year + day.month - 1 + months, 12)
+            last, length = (
+                calendar.monthrange(*x)[1] for x in ((day.year, day.month), (year, month + 1))
+            )
+            moved = date(year, month + 1, length if day.day == last else min(day.day, length))
+        except (OverflowError, ValueError):  # beyond the calendar
+            return t + months * DAYS_A_MONTH
+        return self.since_origin(moved) + t % 1
 
     def read(self, moment: TimeLike, option: str) -> float:
         """A time that the user gave as a number or a date."""

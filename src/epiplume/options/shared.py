@@ -3,7 +3,7 @@
 Those of the solvers and of the data reader stand beside the code that they steer.
 """
 
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any
 
 from epiplume.data.options import Reading
 from epiplume.engine import Numerics
@@ -19,7 +19,7 @@ Seed = Annotated[int | None, Option("N", "Makes the run repeatable. Otherwise on
 Level = Annotated[float, Option("P", "The share that an interval covers.", 0.95)]
 Quantiles = Annotated[Numbers, Option("P,P", "Report these quantiles instead of the interval.")]
 AllowFailures = Annotated[bool, Option("", "Go on even if over 1% of the members fail.", False)]
-Data = Annotated[Any, Option("FILE", "Observed values: CSV, TSV, text, xlsx or ods.")]
+Data = Annotated[Any, Option("FILE", "A table of observed values.", repeatable=True)]
 DataUntil = Annotated[TimeLike | None, Option("TIME", "Leave out the data after this time.")]
 Free = Annotated[Names, Option("A,B", "The inputs to estimate; by default all with a prior.")]
 GivenDraws = Annotated[Any, Option("FILE", "Take the members from a table, or a run's folder.")]
@@ -28,7 +28,7 @@ Order = Annotated[int, Option("K", "Terms of adm after the first, or iterations 
 MaxRuns = Annotated[int, Option("N", "Stop after this many runs of the model.")]
 
 
-class Edits(TypedDict, total=False):
+class Edits(Reading, total=False):
     set: Set
 
 
@@ -46,7 +46,7 @@ class Solving(Shown, Numerics, total=False):
     scenario: ScenarioName
 
 
-class Sampling(Reading, Edits, total=False):
+class Sampling(Edits, total=False):
     samples: Samples
     sampler: Annotated[str | None, Option("NAME", "lhs, mc, sobol or halton.", "lhs", implied=True)]
     draws: GivenDraws
@@ -62,7 +62,7 @@ class Forecasting(Running, Solving, total=False):
     """Many members, followed over time."""
 
 
-class Calibration(Reading, Numerics, Edits, total=False):
+class Calibration(Numerics, Edits, total=False):
     data: Data
     free: Free
     until: DataUntil

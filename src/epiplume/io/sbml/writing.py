@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -200,13 +201,17 @@ class _Writer:
         model, axis = self._model, self._model.axis
         if axis.end is not None:
             ends = (axis.date(t) if axis.origin else show_number(t) for t in (axis.start, axis.end))
-            every = f"every {show_number(axis.interval)} {axis.unit}".rstrip()
+            every = f"every {axis.spacing}"
             yield f"time {' to '.join(ends)} {every}"
         for name in (x for x in model.definitions if x in self._annotated):
             yield f"{self._id(name)} = {self._text(model.definitions[name].value or ZERO)}"
         yield from (f"require {self._text(item.condition)}" for item in model.requirements)
-        if model.data:
-            yield f'data "{Path(os.path.relpath(model.data, self._folder)).as_posix()}"'
+        for item in model.data:
+            path = Path(os.path.relpath(model.folder / item.path, self._folder)).as_posix()
+            flags = (
+                f"--{k.replace('_', '-')}" + f"={x}" * (x is not True) for k, x in item.options
+            )
+            yield f'data "{path}" {shlex.join(flags)}'.rstrip()
         for name, seen in model.observations.items():
             stated = seen.distribution and self._distribution(seen.distribution)
             yield f"observe {self._id(name)} {stated or '= ' + self._text(seen.value or ZERO)}"
@@ -217,9 +222,9 @@ class _Writer:
 
     def _scenario(self, scenario: st.Scenario) -> str:
         parts = []
-        for word, value, start, end in scenario.measures:
+        for word, value, start, end, scales in scenario.measures:
             period = "".join(
                 f" {key} {self._text(x)}" for key, x in (("from", start), ("to", end)) if x
             )
-            parts.append(f"{self._id(word.text)} = {self._text(value)}{period}")
+            parts.append(f"{self._id(word.text)} {'*' * scales}= {self._text(value)}{period}")
         return f"scenario {scenario.name}: {'; '.join(parts)}"

@@ -14,7 +14,6 @@ from epiplume import __version__
 from epiplume.commands.base import Command, Request
 from epiplume.commands.forecast import Forecast
 from epiplume.commands.report import ReportParts, run_parts
-from epiplume.data.options import Reading
 from epiplume.engine import SOLVERS, Numerics
 from epiplume.errors import InputError
 from epiplume.expr import graph
@@ -44,7 +43,7 @@ class Report(ModelResult):
         return {"report": lambda: Table({"finding": self.findings})}
 
 
-class _Options(Reading, Numerics, Span, total=False):
+class _Options(Numerics, Span, total=False):
     data: Data
     free: Free
     draws: GivenDraws
