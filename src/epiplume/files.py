@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -91,17 +92,26 @@ def _guess_code_page(content: bytes) -> str:
 
 
 def write_whole(contents: Mapping[Path, bytes]) -> None:
-    """Write every file beside its place first, so that a crash or a full disk leaves no half."""
+    """All the files, or none: a full disk or a file that is open elsewhere changes nothing."""
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in contents}
+    backups = {path: draft.with_suffix(".old") for path, draft in drafts.items()}
+    replaced = []
     try:
         for path, draft in drafts.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(contents[path])
+            if len(contents) > 1 and path.is_file():
+                shutil.copy2(path, backups[path])
         for path, draft in drafts.items():
             draft.replace(path)
+            replaced.append(path)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        hint = " If another program has it open, close it." * isinstance(error, PermissionError)
+        raise InputError(f"cannot write {path}: {error.strerror}.{hint}") from None
     finally:
-        for draft in drafts.values():
+        for path in replaced if len(replaced) < len(contents) else ():
             with suppress(OSError):
-                draft.unlink()
+                backups[path].replace(path) if backups[path].exists() else path.unlink()
+        for spare in *drafts.values(), *backups.values():
+            with suppress(OSError):
+                spare.unlink()

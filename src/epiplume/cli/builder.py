@@ -76,7 +76,13 @@ def _run(function: Any, models: Sequence[str], given: dict[str, Any]) -> None:
         table = result.view() if for_people else result.table(given.get("table"))
     heading = [] if "table" in given else result.heading()
     try:
-        _print(table, given.get("format"), heading, thin="at" not in given)
+        _print(
+            table,
+            given.get("format"),
+            heading,
+            "at" not in given,
+            "at" in function.declaration.options,
+        )
     finally:  # files are wanted even if the reader of the table has gone, as `head` does
         if "out" in given:
             epiplume.save(result, given["out"], [given["table"]] if "table" in given else [])
@@ -101,7 +107,11 @@ def _check_destinations(name: str, given: dict[str, Any]) -> None:
 
 
 def _print(
-    table: Table, format: str | None, heading: Sequence[str] = (), thin: bool = False
+    table: Table,
+    format: str | None,
+    heading: Sequence[str] = (),
+    thin: bool = False,
+    has_at: bool = False,
 ) -> None:
     if format == "csv":
         formats.write_csv(table, sys.stdout)
@@ -109,5 +119,5 @@ def _print(
         formats.write_json(table, sys.stdout)
     else:
         width, height = shutil.get_terminal_size()
-        print(terminal.render(table, heading, max(width, 30), height - 4, thin))
+        print(terminal.render(table, heading, max(width, 30), height - 4, thin, has_at))
     sys.stdout.flush()

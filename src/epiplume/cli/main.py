@@ -37,8 +37,11 @@ def _cli() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    for stream in sys.stdout, sys.stderr:  # a console that cannot show β must not stop the run
-        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    for stream in sys.stdout, sys.stderr:
+        # A file gets UTF-8 on every system. A console that cannot show β must not stop the run.
+        encoding = None if stream.isatty() else "utf-8"
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(encoding=encoding, errors="backslashreplace")
     with collecting() as messages:
         code, problem = _run(words)
     said = [] if "--quiet" in words or code == 2 else [f"note: {text}" for text in messages.notes]

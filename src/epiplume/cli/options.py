@@ -1,10 +1,12 @@
 """Declared options as flags, and the options that only the command line has."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any, get_args
 
 import click
 
+from epiplume.errors import InputError, listing
 from epiplume.options import Option
 
 
@@ -41,4 +43,15 @@ def click_option(name: str, option: Option, hidden: bool = False) -> click.Optio
     kind: Any = _Count() if takes == {int} else float if takes == {float} else str
     kind = click.Choice(["table", "csv", "json"]) if name == "format" else kind
     shown: Any = {"metavar": option.metavar, "help": text, "hidden": hidden}
-    return click.Option(flag, type=kind, multiple=option.repeatable, **shown)
+    return click.Option(flag, type=kind, multiple=True, callback=partial(_joined, option), **shown)
+
+
+def _joined(option: Option, context: click.Context, flag: click.Parameter, values: Any) -> Any:
+    """Lists add up. Any other option that is given twice would lose one of its values."""
+    if option.repeatable or not values:
+        return values or None
+    if "," in option.metavar:
+        return ",".join(values)
+    if len(set(values)) > 1:
+        raise InputError(f"{flag.opts[0]} takes one value, but is given as {listing(values)}")
+    return values[0]

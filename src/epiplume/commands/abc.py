@@ -12,6 +12,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
+from epiplume.ensemble.solver_error import finer_hint
 from epiplume.errors import ComputationError, InputError, listing, unknown
 from epiplume.files import PathLike
 from epiplume.inference.abc.checkpoint import Checkpoint, describe_settings, read_checkpoint
@@ -25,6 +26,7 @@ from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model import Draws
 from epiplume.model.draws import file_columns
+from epiplume.model.timing import warn_of_timing
 from epiplume.options import Numbers, Option, choices
 from epiplume.options.shared import Calibration, MaxRuns, Quantiles
 from epiplume.results import ModelResult, Table, Tables
@@ -177,7 +179,7 @@ def abc(
     finished = _run(schedule, state.progress, folder)
     if folder and finished:
         replace(state, finished=True).write(folder)
-    return _result(problems, names, state, levels, keep_priors=not options.get("free"))
+    return _result(problems, names, state, levels, measure, keep_priors=not options.get("free"))
 
 
 def _goals(tolerance: float | None, tolerances: Numbers) -> list[float]:
@@ -277,12 +279,14 @@ def _result(
     names: list[str],
     state: Checkpoint,
     levels: tuple[float, ...],
+    measure: Distance,
     keep_priors: bool,
 ) -> Abc | ModelChoice:
     progress, posteriors = state.progress, {}
 
     def posterior(problem: Problem, name: str, population: Population) -> Abc:
         draws = Draws(problem.draws(population.points).columns, population.weights)
+        _check_solver(problem, population.points[:, :8], progress.tolerances[-1], measure)
         if population.effective_size < min(100, 0.2 * len(draws)):
             warn(
                 f"{name}: the effective size is only {draws.effective_size:.0f}; raise --particles"
@@ -317,3 +321,19 @@ def _result(
         tolerance=progress.tolerances[-1],
         _progress=progress,
     )
+
+
+@np.errstate(all="ignore")
+def _check_solver(problem: Problem, points: Array, tolerance: float, measure: Distance) -> None:
+    settings = problem.settings
+    warn_of_timing(problem.model, problem.draws(points))
+    if settings.random:
+        return
+    finer = problem.using(settings=settings.tightened())
+    errors = np.subtract(*(x.curves(x.solve(points)) for x in (problem, finer)))
+    distances = np.asarray(measure(problem.y + errors.T, problem.y), dtype=float)
+    if (error := float(np.median(distances))) > 0.2 * tolerance > 0:
+        warn(
+            f"solver error ({settings}) matters: it is a distance of {error:.2g}, beside a "
+            f"tolerance of {tolerance:.2g}. {finer_hint(settings)}"
+        )

@@ -1,8 +1,9 @@
 """What makes a function a command: what it declares, and its shared options, read on demand."""
 
 import inspect
+import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
@@ -10,17 +11,22 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
 from epiplume.arrays import Array
 from epiplume.data.options import reading_in
 from epiplume.engine import SOLVERS, Settings, choose_settings
-from epiplume.ensemble.members import Members, choose_members
+from epiplume.ensemble.members import Members
+from epiplume.ensemble.precedence import apply_draws
 from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
 from epiplume.io.loading import ModelLike, prepare
-from epiplume.messages import collecting, listening, warn
-from epiplume.model import USUAL, Feature, require_support
+from epiplume.messages import collecting, listening, note, warn
+from epiplume.model import USUAL, Design, Draws, Feature, Model, Stream, require_support, stream
+from epiplume.model.sampling import MAX_SAMPLES
+from epiplume.model.timing import warn_of_timing
 from epiplume.options import Option, choices
 from epiplume.results import Result
 
 if TYPE_CHECKING:
     from epiplume.inference.problem import Problem
 
+_TIMED = 1024  # members in which the times of events are checked
+_FEW = 200
 P = ParamSpec("P")
 R = TypeVar("R", bound=Result)
 
@@ -112,6 +118,11 @@ class Request:
             reading_in(self.given),
         )
         require_support(self.model, f"`{command.name}`", command.supports)
+        tables = (
+            self.model.data or self.given.keys() & {"data", "draws"} or _reads_tables(self.model)
+        )
+        if (unused := reading_in(self.given)) and not tables:
+            warn(f"no table is read, so --{', --'.join(unused).replace('_', '-')} has no effect")
 
     def __getitem__(self, name: str) -> Any:
         option = self._command.options.get(name)
@@ -133,14 +144,42 @@ class Request:
     def settings(self) -> Settings:
         return choose_settings(self.model, self.given, self["rtol"])
 
-    def members(self, reading: bool = True, **usual: Any) -> Members:
+    def members(self, reading: bool = True, scenarios: Sequence[str] = (), **usual: Any) -> Members:
         """`reading` says whether the reader's options are for --draws, and not for the data."""
-        if self["draws"] is not None and self.given.keys() & {"samples", "sampler"}:
-            raise InputError("--draws gives the members, so --samples and --sampler do not apply")
+        model, random = self.model, "solver" in self.given and self.settings.random
+        if model.fuzzy:
+            note(f"fuzzy, and so held at the nominal value here: {listing(model.fuzzy)}")
+        source = self._design(usual) if self["draws"] is None else self._draws(reading, random)
+        members = Members(source, self.seed if random else None)
+        if model.events or scenarios or self["scenario"]:
+            warn_of_timing(model, members.typical(_TIMED), [*scenarios, self["scenario"]])
+        return members
+
+    def _design(self, usual: Mapping[str, Any]) -> Design:
+        if self["draw_missing"]:
+            warn("--draw-missing has no effect without --draws")
         size, sampler = ({**usual, **self.given}.get(k, self[k]) for k in ("samples", "sampler"))
-        random = "solver" in self.given and self.settings.random
-        options: Any = self.given if reading else {}
-        return choose_members(self.model, self["draws"], size, sampler, self.seed, options, random)
+        design = Design(
+            self.model, choices.whole(size, "--samples", most=MAX_SAMPLES), sampler, self.seed
+        )
+        note(*design.notes())
+        return design
+
+    def _draws(self, reading: bool, random: bool) -> Draws:
+        fill = stream(self.seed, Stream.MISSING_INPUTS) if self["draw_missing"] else None
+        size = self.given.get("samples")
+        if "sampler" in self.given or (size and not (random or fill)):
+            raise InputError("--draws gives the members, so --samples and --sampler do not apply")
+        size = size and choices.whole(size, "--samples", most=10**7)
+        draws = apply_draws(
+            self.model, self["draws"], reading_in(self.given if reading else {}), fill, size
+        )
+        if (random or fill) and len(draws) < _FEW:
+            warn(
+                f"each draw is run once, and {len(draws)} runs are too few to show what is random "
+                "within them. --samples 4096 repeats the draws."
+            )
+        return draws
 
     def problem(self, candidate: bool = False) -> "Problem":
         """A `candidate` in model selection may have nothing to estimate."""
@@ -148,3 +187,7 @@ class Request:
 
         choices.interval(self["level"])
         return set_up(self.model, self.given, self.settings, candidate)
+
+
+def _reads_tables(model: Model) -> bool:
+    return any(re.search(r"\b(interpolate|read)\s*\(", line.text) for line in model.lines)

@@ -10,10 +10,10 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import ODE_SOLVERS
 from epiplume.ensemble.failures import FAILURES_ALLOWED
 from epiplume.errors import ComputationError, InputError, unknown
+from epiplume.inference.best_fit import best_fit
 from epiplume.inference.estimates import Estimates
-from epiplume.inference.multistart import Multistart, best_fit
+from epiplume.inference.multistart import Multistart
 from epiplume.inference.residual_model import METHODS, ResidualModel
-from epiplume.inference.standard_errors import standard_errors
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
 from epiplume.model import Draws, Stream, join, stream
@@ -74,12 +74,11 @@ def bootstrap(
         "block" if block_length else "parametric" if problem.likelihoods else "normal"
     )
     block = _block_length(method, block_length, len(problem.series.times))
-    search = Multistart.of(problem, request["optimizer"])
-    point = best_fit(search, request["starts"], seed)
-    errors = standard_errors(search, point)
+    best = best_fit(problem, request["optimizer"], request["starts"], seed)
+    search, point, errors = best.search, best.centre, best.errors
     if errors.unknown.any():
         warn("refits start from the best fit, so they understate what is not identifiable")
-    residuals = ResidualModel(problem, point)
+    residuals = ResidualModel(search.problem, point)
     if method != "block":
         _check_independence(residuals)
     draws = _refit_all(search, residuals, point, samples, method, block, seed)
@@ -92,7 +91,7 @@ def bootstrap(
         model=problem.model,
         seed=seed,
         draws=draws,
-        estimates=dict(zip(problem.free, point.tolist(), strict=True)),
+        estimates=dict(zip(problem.free, best.point.tolist(), strict=True)),
         method=method,
         failed=failed,
         _flags=errors.flags,

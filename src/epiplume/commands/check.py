@@ -14,6 +14,7 @@ from epiplume.messages import note, warn
 from epiplume.model import Design, Model, start_of
 from epiplume.model.fuzzy import cut
 from epiplume.model.model import Input
+from epiplume.model.timing import warn_of_timing
 from epiplume.options.shared import Edits
 from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import quantiles_of
@@ -52,7 +53,9 @@ def check(model: ModelLike, **options: Unpack[Edits]) -> Check:
     """
     model = Request(_COMMAND, model, options).model
     size = max(256, min(_SAMPLES, 2**23 // len(model.inputs or "1")))
-    values = model.values(Design(model, size, "lhs", 0).all().columns)
+    draws = Design(model, size, "lhs", 0).all()
+    values = model.values(draws.columns)
+    warn_of_timing(model, draws, model.scenarios)
     rows = []
     for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
         item = model.inputs[name]

@@ -17,6 +17,7 @@ from epiplume.engine import ODE_SOLVERS, SOLVERS, Numerics, Simulator, choose_se
 from epiplume.engine.settings import Tolerances
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members
+from epiplume.ensemble.observed_data import usable
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError
 from epiplume.expr.evaluate import Formulas
@@ -163,8 +164,8 @@ def _from_data(
     model: Model, data: Any, names: list[str], at: Times, until: TimeLike | None, reading: Reading
 ) -> tuple[list[str], Array, Array, str]:
     series = read_observations(model, data, names, reading_in(reading), need_all=False)
-    wanted = (series.times >= model.axis.start) & (until is None or series.times <= model.axis.stop)
-    series = series.take(wanted & (at is None or np.isin(series.times, model.axis.times(at))))
+    series = usable(model, series, until)
+    series = series if at is None else series.take(np.isin(series.times, model.axis.times(at)))
     if not len(series.times):
         raise InputError(f"{series.source} has no values at the times asked for")
     times, rows = np.unique(series.times, return_inverse=True)

@@ -11,7 +11,7 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import Settings, Simulator
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
-from epiplume.ensemble.solver_error import CHECKED, check_solver_error
+from epiplume.ensemble.solver_error import CHECKED, check_solver_error, warn_of_no_effect
 from epiplume.errors import InputError
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import special, xr
@@ -114,6 +114,7 @@ def distribution(model: ModelLike, **options: Unpack[Forecasting]) -> Distributi
     values = values if solved.all() else values[:, solved]
     columns = _moments(values, level) | _tests(_independent(reader, members, values, seed))
     columns = {name: x.reshape(len(names), len(times)) for name, x in columns.items()}
+    warn_of_no_effect(reader.simulator, members.typical(CHECKED))
     error = columns["sd"] / np.sqrt(size)
     check_solver_error(
         reader.simulator, names, members.typical(CHECKED), error, 3.29 * columns["sd"]

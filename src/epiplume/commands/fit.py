@@ -10,12 +10,12 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import ODE_SOLVERS, Simulator
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import listing
-from epiplume.inference.multistart import Multistart, best_fit
+from epiplume.inference.best_fit import best_fit
 from epiplume.inference.problem import Problem
 from epiplume.inference.profile_likelihood import Profile, profiles
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
 from epiplume.inference.residual_model import ResidualModel
-from epiplume.inference.standard_errors import StandardErrors, critical_value, standard_errors
+from epiplume.inference.standard_errors import StandardErrors, critical_value
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import special, stats
 from epiplume.messages import note, plural, warn
@@ -40,9 +40,10 @@ class Fit(ModelResult):
         problem = self.residual_model.problem
         how = "Maximum likelihood" if problem.likelihoods else "Least squares"
         kind = "profile" if self.profiles else "Wald"
+        bounded = " (profile on a bound)" * (kind == "Wald" and "on a bound" in self.errors.flags)
         return [
             f"{how} on {plural(len(problem.y), 'value')}, "
-            f"{100 * self.options.get('level', 0):.4g}% {kind} intervals",
+            f"{100 * self.options.get('level', 0):.4g}% {kind} intervals{bounded}",
             f"RMSE {self.rmse:.6g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
             *self.checks.heading(),
         ]
@@ -143,14 +144,18 @@ def fit(
     """
     request = Request(_COMMAND, model, options)
     problem, level, seed = request.problem(), request["level"], request.seed
-    search = Multistart.of(problem, request["optimizer"])
-    point = best_fit(search, request["starts"], seed)
-    errors, residual_model = standard_errors(search, point), ResidualModel(problem, point)
+    best = best_fit(problem, request["optimizer"], request["starts"], seed)
+    point, errors, search = best.point, best.errors, best.search
+    residual_model = ResidualModel(problem, point)
     reach = critical_value(search, level) * errors.se
     intervals = np.clip([point - reach, point + reach], search.space.low, search.space.high)
-    found = profiles(search, point, errors, level) if profile else []
-    if found:
-        intervals = np.array([(x.lower, x.upper) for x in found]).T
+    # An estimate on a bound has no standard error, but its profile still gives an interval.
+    wanted = np.array([profile or flag == "on a bound" for flag in errors.flags])
+    found = profiles(search, best.centre, errors, level, wanted)
+    ends = np.array([(x.lower, x.upper) for x in found]).T
+    intervals = np.where(
+        wanted, [np.minimum(ends[0], point), np.maximum(ends[1], point)], intervals
+    )
     log_likelihood = float(problem.log_likelihood(problem.solve(point[:, None]))[0])
     return Fit(
         model=problem.model,
@@ -162,7 +167,7 @@ def fit(
         checks=_check(problem, residual_model),
         errors=errors,
         _intervals=intervals,
-        profiles=found,
+        profiles=found if profile else [],
         residual_model=residual_model,
     )
 

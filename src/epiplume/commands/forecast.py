@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
@@ -15,15 +15,22 @@ from epiplume.ensemble.bands import Bands, ExactForecast, exact_forecast
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.hub import HubOptions, hub_table
 from epiplume.ensemble.members import Members
-from epiplume.ensemble.predictive import Predictive, data_for
+from epiplume.ensemble.observed_data import data_for, with_columns
+from epiplume.ensemble.predictive import Predictive
 from epiplume.ensemble.quantiles import MEMORY_LIMIT
-from epiplume.ensemble.solver_error import CHECKED, ErrorBudget, check_solver_error
+from epiplume.ensemble.solver_error import (
+    CHECKED,
+    ErrorBudget,
+    check_solver_error,
+    warn_of_no_effect,
+)
 from epiplume.ensemble.summary import Summary, summarise
 from epiplume.errors import InputError
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import xr
 from epiplume.messages import note, percent, plural, warn
 from epiplume.model import Draws
+from epiplume.model.timing import warn_of_timing
 from epiplume.options import Option, choices
 from epiplume.options.choices import apply_preset
 from epiplume.options.shared import Amounts, Data, Forecasting, Quantiles
@@ -85,7 +92,7 @@ class Forecast(Bands):
     def summarise(self, times: Array, levels: Sequence[float]) -> Summary:
         """The same members, summarised at other times or levels."""
         simulator = Simulator(self.model, times, self.simulator.keep, self.simulator.settings)
-        return summarise(simulator, self.members, levels, self.predictive.transform)
+        return self.predictive.summarise(simulator, self.members, levels)
 
     def description(self) -> list[str]:
         band = self.quantiles[-1] - self.quantiles[0]
@@ -171,15 +178,17 @@ def forecast(
     model, levels, times = request.model, request.levels, request.times
     if request["solver"] == "master":
         return _exact(request, precision)
-    most = {} if precision is None else {"samples": PRECISION_LIMIT}
+    most: Any = {} if precision is None else {"samples": PRECISION_LIMIT}
     members = request.members(reading=data is None and not model.data, **most)
     if not model.uncertain and members.design and not request.settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
+    names = choices.choose_variables(model, request["variables"], list(model.observations))
+    series = data_for(model, data, names, options)
+    model = with_columns(model, series) if set(names) & set(model.observations) else model
     predictive = Predictive(model, request["variables"], members.first(1), request.seed)
-    series = data_for(model, data, predictive.curves, options)
     simulator = Simulator(model, times, predictive.keep, request.settings)
     if precision is None:
-        summary = summarise(simulator, members, levels, predictive.transform)
+        summary = predictive.summarise(simulator, members, levels)
     else:
         members, summary = _to_precision(simulator, members, levels, predictive, precision)
     typical = members.typical(256 if summary.failures.failed else CHECKED)
@@ -191,6 +200,7 @@ def forecast(
         width = 3.29 * summary.sd
     _comment_on_bounds(summary, width)
     checked = members.typical(CHECKED)
+    warn_of_no_effect(simulator, checked)
     return Forecast(
         model=model,
         seed=request.seed,
@@ -216,6 +226,7 @@ def _exact(request: Request, precision: float | None) -> ExactForecast:
         raise InputError("--solver master has no members, so --draws and --samples do not apply")
     if unused := [x for x in Numerics.__annotations__ if x in request.given and x != "solver"]:
         warn(f"--solver master is exact, and ignores --{', --'.join(unused).replace('_', '-')}")
+    warn_of_timing(request.model, Draws({}), [request["scenario"]])
     names = choices.choose_variables(request.model, request["variables"])
     return exact_forecast(request.model, names, request.times, request.levels)
 

@@ -6,18 +6,20 @@ from typing import Annotated, Any, Unpack
 import numpy as np
 
 from epiplume.analysis.fuzzy.arithmetic import interval_cuts
+from epiplume.analysis.fuzzy.cuts import Cut
 from epiplume.analysis.fuzzy.search import BoxSearch, Extremes
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.engine import ODE_SOLVERS, Numerics, Settings, Simulator, choose_settings
 from epiplume.ensemble.outcomes import OutcomeReader
-from epiplume.ensemble.solver_error import check_states
+from epiplume.ensemble.solver_error import check_outcomes, warn_of_no_effect
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import xr
 from epiplume.messages import Messages, collecting, note, warn
-from epiplume.model import Draws, Model, Stream, stream
-from epiplume.model.fuzzy import LEAST_ALPHA, cut
+from epiplume.model import Model, Stream, stream
+from epiplume.model.fuzzy import LEAST_ALPHA
+from epiplume.model.timing import warn_of_timing
 from epiplume.options import Numbers, Option, choices
 from epiplume.options.shared import Seed, Solving
 from epiplume.parallel import map_on_workers, report_progress
@@ -32,7 +34,7 @@ class Cuts(ModelResult):
     alphas: tuple[float, ...]
     labels: Table  # the time and the variable of each row
     columns: dict[str, Array]  # each [alpha, row]
-    _boxes: Array
+    _cuts: Sequence[Cut]
     times: Array
     _settings: Settings
 
@@ -66,11 +68,12 @@ class Cuts(ModelResult):
 
     def clouds(self, times: Array, names: Sequence[str]) -> Iterator[Array]:
         """For each cut, runs from all over its box."""
-        simulator, fuzzy = Simulator(self.model, times, names, self._settings), self.model.fuzzy
-        unit = np.clip(np.random.default_rng(0).uniform(-0.1, 1.1, (len(fuzzy), 3000)), 0, 1)
-        for low, high in self._boxes:
-            points = low[:, None] + unit * (high - low)[:, None]
-            yield simulator.run(Draws(dict(zip(fuzzy, points, strict=True)))).values
+        simulator = Simulator(self.model, times, names, self._settings)
+        unit = np.clip(
+            np.random.default_rng(0).uniform(-0.1, 1.1, (len(self.model.fuzzy), 3000)), 0, 1
+        ).T
+        for cut in self._cuts:
+            yield simulator.run(cut.draws(cut.within_constraints(unit[:, cut.wide]))).values
 
     def view(self) -> Table:
         table = self.table()
@@ -130,18 +133,20 @@ def fuzzy(
         raise InputError(
             f"times by variables is past the limit of {MAX_ROWS:,}: use --every or --at"
         )
-    numbers = [item.fuzzy for item in model.inputs.values() if item.fuzzy]
-    boxes = np.array([[cut(x, model.nominal, alpha) for x in numbers] for alpha in levels]).mT
-    usual = 64 * min(len(numbers), 8) ** 2
+    cuts = [Cut(model, alpha) for alpha in levels]
+    usual = 64 * min(len(model.fuzzy), 8) ** 2
     size = choices.whole(usual if samples is None else samples, "--samples", most=1e6)
-    columns = _search(reader, boxes, size, choices.choose_seed(seed))
-    check_states(model, settings, Draws(dict(zip(model.fuzzy, boxes[0].T, strict=True))))
+    columns = _search(reader, cuts, size, choices.choose_seed(seed))
+    corners = cuts[0].draws(np.outer([0, 1], np.ones(len(cuts[0].wide))))
+    check_outcomes(reader, corners)
+    warn_of_no_effect(reader.simulator, corners)
+    warn_of_timing(model, corners, [request["scenario"]])
     if fixed:
         rk4: Any = {"solver": "rk4", **request.given}
         stepping = choose_settings(model, rk4)
         if stepping.solver != "rk4":
             raise InputError("--method interval is RK4, so it takes --step but no other --solver")
-        ends = interval_cuts(model, names, times, boxes, stepping)
+        ends = interval_cuts(model, names, times, levels, stepping)
         columns = _overestimation(reader, columns, *ends.reshape(2, len(levels), -1))
     return Cuts(
         model=model,
@@ -149,7 +154,7 @@ def fuzzy(
         alphas=levels,
         labels=Table.of_rows(("time", "variable"), reader.labels),
         columns=columns,
-        _boxes=boxes,
+        _cuts=cuts,
         times=times,
         _settings=settings,
     )
@@ -175,22 +180,22 @@ def _check(model: Model, alphas: Numbers, method: str) -> tuple[float, ...]:
     return tuple(levels)
 
 
-def _search(reader: OutcomeReader, boxes: Array, samples: int, seed: int) -> dict[str, Array]:
-    names = reader.model.fuzzy
+def _search(
+    reader: OutcomeReader, cuts: Sequence[Cut], samples: int, seed: int
+) -> dict[str, Array]:
 
     def work(index: int) -> tuple[Extremes, Messages]:
-        low, high = (dict(zip(names, ends.tolist(), strict=True)) for ends in boxes[index])
         with collecting() as messages:
-            return BoxSearch(reader, low, high).run(
+            return BoxSearch(reader, cuts[index]).run(
                 samples, stream(seed, Stream.FUZZY, index)
             ), messages
 
     found: list[Extremes] = []
-    for extremes, messages in map_on_workers(work, range(len(boxes)), reader.simulator.settings):
+    for extremes, messages in map_on_workers(work, range(len(cuts)), reader.simulator.settings):
         if not found:  # the widest cut has all that the others could show
             warn(*messages.warnings)
         found.append(extremes)
-        report_progress("searching", len(found), len(boxes))
+        report_progress("searching", len(found), len(cuts))
     # What an inner cut has reached, the outer ones contain.
     lower = np.minimum.accumulate([x.lower for x in reversed(found)])[::-1]
     upper = np.maximum.accumulate([x.upper for x in reversed(found)])[::-1]

@@ -9,6 +9,8 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.engine import ODE_SOLVERS
+from epiplume.ensemble.members import Members
+from epiplume.inference.best_fit import check_calibration
 from epiplume.inference.estimates import Estimates
 from epiplume.inference.mcmc.de import Chains, Posterior
 from epiplume.inference.mcmc.diagnostics import converged, nothing_missed
@@ -86,6 +88,7 @@ def mcmc(
     z, diagnostics = sampler.sample(length, max_runs)
     log_weights = np.concatenate(sampler.log_weights)
     draws = posterior.draws(z.reshape(len(z), -1))
+    check_calibration(problem, np.array(list(Members(draws).typical(8).columns.values())))
     weights = np.exp(log_weights - log_weights.max())
     share, share_error = problem.allowed_share
     error = math.hypot(weights.std() / weights.mean() / math.sqrt(len(weights)), share_error)

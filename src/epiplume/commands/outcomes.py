@@ -1,7 +1,8 @@
 """Outcomes of each run, by scenario, with what each scenario changes in the same draw."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Annotated, Any, Unpack
 
 import numpy as np
@@ -11,7 +12,7 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import Settings, Simulator
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
-from epiplume.ensemble.solver_error import CHECKED, check_states
+from epiplume.ensemble.solver_error import CHECKED, check_outcomes
 from epiplume.ensemble.summary import summarise
 from epiplume.errors import InputError
 from epiplume.expr.graph import TRUTH_VALUED
@@ -21,7 +22,7 @@ from epiplume.model import BASELINE, Draws, Model, join
 from epiplume.model.scenarios import WHICH, under
 from epiplume.options import Names, Option, choices, quantile_name
 from epiplume.options.shared import Quantiles, Running, Span
-from epiplume.results import ModelResult, Table, Tables, called, with_interval
+from epiplume.results import ModelResult, Table, Tables, called, figure, with_interval
 from epiplume.stats.quantiles import describe
 
 MAX_SAMPLES = 10**7
@@ -49,21 +50,36 @@ class Outcomes(ModelResult):
         return ["outcomes.intervals", *["outcomes.curves"] * bool(self.model.states)]
 
     def sentences(self) -> Iterable[str]:
-        model, said = self.model, set[str]()
-        for scenario, name, mean, _, low, middle, high, *_ in self.summary.rows():
-            if scenario == BASELINE and len(said) < 4:
-                said.add(name)
-                if is_probability(model, name):
-                    yield f"The chance of {called(model, name)} is {percent(mean)}."
-                elif middle == middle:
-                    yield f"{called(model, name)} is {with_interval(low, middle, high)}."
-            elif name.endswith(AVERTED) and f"under {scenario}" not in said and middle == middle:
-                said.add(f"under {scenario}")
-                shares = [100 * x * np.sign(middle) for x in (low, middle, high)]
-                way = "lowers" if middle >= 0 else "raises"
-                ends = " to ".join(f"{x:.2g}%" for x in sorted(shares[::2]))
-                change = f"{name.removesuffix(AVERTED)} by {shares[1]:.2g}% ({ends})"
-                yield f"The scenario {scenario} {way} {change}."
+        rows = {(scenario, name): rest for scenario, name, *rest in self.summary.rows()}
+        names = [name for scenario, name in rows if scenario == BASELINE]
+        for name in names[:4]:
+            mean, _, *interval, _, never = rows[BASELINE, name]
+            own = called(self.model, name)
+            if is_probability(self.model, name):
+                yield f"The chance of {own} is {percent(mean)}."
+            elif never:
+                rest = f"; in the others it is {with_interval(*interval)}" * (never < 1)
+                yield f"{own} does not happen, or has no value, in {percent(never)} of runs{rest}."
+            else:
+                yield f"{own} is {with_interval(*interval)}."
+        for scenario in self.scenarios[1:]:
+            amounts = (x for x in names if (scenario, x + AVERTED) in rows)
+            for name in islice((x for x in amounts if not rows[scenario, x + DIFFERENCE][-1]), 1):
+                yield self._effect(scenario, name, rows)
+
+    def _effect(self, scenario: str, name: str, rows: Mapping[tuple[str, str], list[float]]) -> str:
+        """As a share only where the baseline is always above 0."""
+        relative = (self.values[BASELINE, name] > 0).all()
+        figures = np.array(rows[scenario, name + (AVERTED if relative else DIFFERENCE)][2:5])
+        rise, unit = (-100 * figures[::-1], "%") if relative else (figures, "")
+        if not rise.any():
+            return f"The scenario {scenario} does not change {name}."
+        way = "raises" if rise[0] >= 0 else "lowers" if rise[2] <= 0 else "changes"
+        low, middle, high = (
+            figure(x + 0.0) + unit for x in (-rise[::-1] if way == "lowers" else rise)
+        )
+        interval = f" ({low} to {high})" * (low != high)
+        return f"The scenario {scenario} {way} {name} by {middle}{interval}."
 
     def methods(self) -> Iterable[str]:
         yield "Outcomes were read from each run, and scenarios share their draws with the baseline."
@@ -122,7 +138,11 @@ def outcomes(
     names = choices.among(variables, model.outcomes, "outcome") or list(model.outcomes)
     chosen = choices.among(scenario, [BASELINE, *model.scenarios], "scenario") or model.scenarios
     scenarios = (BASELINE, *(name for name in chosen if name != BASELINE))
-    levels, settings, members = request.levels, request.settings, request.members()
+    levels, settings, members = (
+        request.levels,
+        request.settings,
+        request.members(scenarios=scenarios),
+    )
     choices.whole(members.size, "--samples", most=MAX_SAMPLES)
     joint = under(model, scenarios[1:]) if scenarios[1:] else model
     reader = OutcomeReader(joint, names, np.array([model.axis.stop]), settings)
@@ -131,7 +151,7 @@ def outcomes(
     failures.report(
         reader.simulator, _in_each(members.typical(256), len(scenarios)), request["allow_failures"]
     )
-    check_states(joint, settings, _in_each(members.typical(CHECKED), len(scenarios)))
+    check_outcomes(reader, _in_each(members.typical(CHECKED), len(scenarios)))
     solved = solved.reshape(len(scenarios), -1).all(axis=0)
     found = found.reshape(len(names), len(scenarios), -1)[..., solved]
     values = _with_comparisons(model, scenarios, dict(zip(names, found, strict=True)))
@@ -202,6 +222,10 @@ def _describe(
 
 
 def _comment(model: Model, values: dict[tuple[str, str], Array], draws: Draws) -> None:
+    for scenario in dict.fromkeys(scenario for scenario, _ in values if scenario != BASELINE):
+        pairs = [(x, values[scenario, k]) for (own, k), x in values.items() if own == BASELINE]
+        if all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+            warn(f"the scenario `{scenario}` changes no outcome in any run")
     for (scenario, name), x in values.items():
         if name not in model.outcomes:
             continue

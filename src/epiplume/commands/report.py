@@ -1,7 +1,8 @@
 """Every analysis that a model allows, run together: the substance of a report."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,16 +17,42 @@ from epiplume.commands.outcomes import Outcomes, outcomes
 from epiplume.commands.sensitivity import Sensitivity, sensitivity
 from epiplume.commands.stability import Stability, stability
 from epiplume.data.options import Reading
-from epiplume.engine import ODE_SOLVERS
+from epiplume.engine import ODE_SOLVERS, Numerics
 from epiplume.ensemble.bands import Bands
 from epiplume.errors import EpiplumeError, listing
 from epiplume.inference.estimates import Estimates
+from epiplume.inference.setup import relevant_names
 from epiplume.messages import collecting, note, plural, warn
 from epiplume.model import Model, base_name
+from epiplume.options.shared import (
+    AllowFailures,
+    Data,
+    DrawMissing,
+    Free,
+    GivenDraws,
+    Level,
+    Samples,
+    Seed,
+    Span,
+)
 from epiplume.parallel import report_progress
 
 T = TypeVar("T")
 _MOST_VARIABLES = 8
+
+
+class ReportOptions(Numerics, Span, total=False):
+    data: Data
+    free: Free
+    draws: GivenDraws
+    draw_missing: DrawMissing
+    samples: Samples
+    seed: Seed
+    level: Level
+    allow_failures: AllowFailures
+
+
+_OWN = tuple(ReportOptions.__annotations__)
 
 
 @dataclass(frozen=True)
@@ -75,13 +102,13 @@ def _main_variables(model: Model) -> list[str]:
 
 def _identified_fit(model: Model, options: Mapping[str, Any]) -> Any:
     """An arbitrary estimate would pass into every later figure, so such inputs stay nominal."""
-    with collecting():
+    with collecting() as heard:
         first = _run(fit, model, options)
     unknown = [x for x, flag in zip(first.estimates, first.errors.unknown, strict=True) if flag]
     known = [name for name in first.estimates if name not in unknown]
     if options.get("free") or not (unknown and known and first.residual_model.problem.squares):
-        note(*first.notes)
-        warn(*first.warnings)
+        note(*heard.notes)
+        warn(*heard.warnings)
         return first
     warn(
         f"the data cannot identify {listing(unknown)}. They are held at their nominal values, so "
@@ -91,7 +118,19 @@ def _identified_fit(model: Model, options: Mapping[str, Any]) -> Any:
 
 
 def _run(command: Any, model: Model, options: Mapping[str, Any], **more: Any) -> Any:
-    return command(model, **{**command.declaration.accepted(options), **more})
+    """Advice may name options that only this command has, so the command is named with it."""
+    with collecting() as heard:
+        result = command(model, **{**command.declaration.accepted(options), **more})
+    named = f" These are options of `epiplume {command.__name__}`."
+    for say, texts in (note, heard.notes), (warn, heard.warnings):
+        flags = ({x.replace("-", "_") for x in re.findall(r"--([a-z-]+)", text)} for text in texts)
+        say(
+            *(
+                text.rstrip(".") + "." + named if used - {*_OWN} else text
+                for text, used in zip(texts, flags, strict=True)
+            )
+        )
+    return result
 
 
 def _calibrate(model: Model, options: Mapping[str, Any]) -> tuple[Fit | None, Estimates | None]:
@@ -102,7 +141,17 @@ def _calibrate(model: Model, options: Mapping[str, Any]) -> tuple[Fit | None, Es
     if best.residual_model.problem.squares:
         free = best.options.get("free")
         sample = partial(_run, bootstrap, samples=500, allow_failures=True, free=free)
-    return best, _attempt("uncertainty of the fit", lambda: sample(best.model, options))
+    found: Estimates | None = _attempt(
+        "uncertainty of the fit", lambda: sample(best.model, options)
+    )
+    if found is None:
+        return best, None
+    used = relevant_names(found.model, found.problem.series)
+    if not (unused := [name for name in found.model.uncertain if name not in used]):
+        return best, found
+    return best, replace(
+        found, draws=found.problem.with_unused_inputs(found.draws, options["seed"], unused)
+    )
 
 
 def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
@@ -116,20 +165,17 @@ def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
         members["samples"] = 16  # they are all alike
     names = _main_variables(model)
     bands = _run(forecast, model, members, variables=names or None)
-    if best:
-        note("R0 and the equilibria are at the best fit")
     members = {key: x for key, x in members.items() if key not in Reading.__annotations__}
     studied = [x for x in names if x in model.states or x in model.definitions][:4]
-    priors = dict.fromkeys(["draws", "samples", "level"])
+    priors = dict.fromkeys(["draws", "draw_missing", "samples", "level"])
     priors["variables"] = [*studied, *list(model.outcomes)[:4]] or None
-    fitted = model.centred(best.estimates) if best else model
 
     def part(title: str, allowed: object, *call: Any, **more: Any) -> Any:
         return _attempt(title, lambda: _run(*call, **more)) if allowed else None
 
     return ReportParts(
         check=check(model),
-        stability=part("R0", model.states, stability, fitted, members),
+        stability=part("R0", model.states, stability, model, members),
         fit=best,
         estimates=estimates,
         forecast=bands,

@@ -1,18 +1,20 @@
 """A forecast against data that it has not seen."""
 
+from dataclasses import replace
 from typing import Annotated, Unpack
 
 import numpy as np
 
 from epiplume.commands.base import Command, Request
 from epiplume.engine import Simulator
+from epiplume.ensemble.observed_data import censored, usable, with_columns
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive
-from epiplume.ensemble.summary import summarise
+from epiplume.ensemble.solver_error import CHECKED, check_solver_error
 from epiplume.errors import InputError, listing
 from epiplume.inference.setup import read_observed
 from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
-from epiplume.messages import note, warn
+from epiplume.messages import note, plural, warn
 from epiplume.model import TimeLike
 from epiplume.options import Option, choices
 from epiplume.options.shared import Data, DataUntil, Running, Variables
@@ -68,8 +70,12 @@ def score(
     if seen is not None and origin < seen:
         warn(f"the draws were fitted to data up to {axis.show(seen)}, which flatters their score")
     note(f"the data after {axis.show(origin)} are scored")
-    end = np.inf if until is None else axis.read(until, "--until")
-    series = series.take((series.times > origin) & (series.times <= end))
+    series = usable(model, series, until, origin)
+    model, series = with_columns(model, series), series.take(series.times > origin)
+    if hidden := sum(int(censored(series, name).sum()) for name in series.values):
+        note(f"left out {plural(hidden, 'value')} that are censored, and so have no score")
+        exact = {k: np.where(censored(series, k), np.nan, x) for k, x in series.values.items()}
+        series = replace(series, values=exact)
     names = choices.among(variables, series.values, "observed quantity") or list(series.values)
     if all(np.isnan(series.values[name]).all() for name in names):
         raise InputError(
@@ -85,8 +91,10 @@ def score(
     times, places = np.unique(series.times, return_inverse=True)
     simulator = Simulator(model, times, predictive.keep, settings)
     levels = sorted({*HUB_QUANTILES, *choices.interval(level)})
-    summary = summarise(simulator, members, levels, predictive.transform)
+    summary = predictive.summarise(simulator, members, levels)
     summary.failures.report(simulator, members.typical(256), request["allow_failures"])
+    width = (summary.quantiles[-1] - summary.quantiles[0])[: len(names)]
+    check_solver_error(simulator, names, members.typical(CHECKED), summary.se[: len(names)], width)
     tables = []
     for name in names:
         row = predictive.names.index(name if name in bare else name + PREDICTIVE)

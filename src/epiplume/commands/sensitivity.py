@@ -14,7 +14,7 @@ from epiplume.data.options import Pairs, pairs
 from epiplume.engine import Settings
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
-from epiplume.ensemble.solver_error import CHECKED, check_states
+from epiplume.ensemble.solver_error import CHECKED, check_outcomes, warn_of_no_effect
 from epiplume.errors import InputError, listing, unknown
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
@@ -127,7 +127,8 @@ def sensitivity(
         summary += words
     else:
         reader = _reader(model, request["variables"], request["at"], settings)
-        check_states(model, settings, members.typical(CHECKED))
+        check_outcomes(reader, members.typical(CHECKED))
+        warn_of_no_effect(reader.simulator, members.typical(CHECKED))
         if method == "sweep":
             groups = _groups(names, group)
             columns, keys = _sweep(reader, members, groups, levels, allow_failures), list(groups)
@@ -138,7 +139,8 @@ def sensitivity(
             columns = prcc(np.array([kept[x] for x in names]), values, kept.weights, level)
             latest = {name: row for (_, name), row in zip(reader.labels, values, strict=True)}
             keys, sample = names, (kept, {name: row.copy() for name, row in latest.items()})
-        table = _table(reader, keys, columns)
+        independent = members.design and not (model.requirements or settings.random)
+        table = _table(reader, keys, columns, "sobol" if independent else "sweep")
     return Sensitivity(
         model=model,
         seed=request.seed,
@@ -230,7 +232,9 @@ def _sweep(
     return dict(zip(keys, np.transpose(found, (1, 2, 0)), strict=True))
 
 
-def _table(reader: OutcomeReader, keys: Sequence[str], columns: dict[str, Array]) -> Table:
+def _table(
+    reader: OutcomeReader, keys: Sequence[str], columns: dict[str, Array], other: str
+) -> Table:
     times, names = Table.of_rows(("time", "name"), reader.labels).columns.values()
     turns = columns.pop("turns", np.False_)
     undefined = np.isnan(next(iter(columns.values())))
@@ -244,6 +248,6 @@ def _table(reader: OutcomeReader, keys: Sequence[str], columns: dict[str, Array]
     if cases := dict.fromkeys(zip(bent["variable"], bent["parameter"], strict=True)):
         warn(
             f"not monotone, at least at times: {listing((f'{y} in {x}' for y, x in cases), 6)}. "
-            "PRCC understates such an effect (see the column `flag`); --method sobol does not."
+            f"PRCC understates such an effect (see the column `flag`); --method {other} does not."
         )
     return table

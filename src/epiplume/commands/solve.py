@@ -9,13 +9,14 @@ from epiplume.commands.base import Command, Request
 from epiplume.engine import Simulator
 from epiplume.ensemble.diagnosis import warn_of_gaps
 from epiplume.ensemble.failures import Failures
-from epiplume.ensemble.solver_error import ErrorBudget, check_solver_error
+from epiplume.ensemble.solver_error import ErrorBudget, check_solver_error, warn_of_no_effect
 from epiplume.errors import unknown
 from epiplume.expr.evaluate import evaluate
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import xr
 from epiplume.messages import warn
 from epiplume.model import Draws, Stream, stream
+from epiplume.model.timing import warn_of_timing
 from epiplume.options.choices import choose_variables
 from epiplume.options.shared import Amounts, Seed, Solving
 from epiplume.results import ModelResult, Table, Tables
@@ -73,8 +74,10 @@ def solve(
         if not evaluate(requirement.condition, model.nominal):
             warn(f"the nominal values break {requirement.line.quote()}")
     nominal = Draws({}).keyed(None if seed is None else stream(seed, Stream.SOLVER))
+    warn_of_timing(model, nominal, [request["scenario"]])
     run = simulator.run(nominal)
     Failures.of(simulator, nominal, run).report(simulator, nominal)
+    warn_of_no_effect(simulator, nominal)
     warn_of_gaps(model, names, simulator.times, run.values[..., 0])
     return Solution(
         model=model,

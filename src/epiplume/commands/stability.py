@@ -12,6 +12,7 @@ from epiplume.analysis.dynamics.next_generation import NextGeneration
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.ensemble.members import Members
+from epiplume.ensemble.precedence import swept
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.io.loading import ModelLike
@@ -25,6 +26,8 @@ from epiplume.stats.quantiles import describe
 MAX_STATES = 300
 MAX_SAMPLES = 10**6
 _FREE = "disease-free"
+_AT_EQUILIBRIUM = "the disease-free equilibrium that births and deaths lead to"
+_AS_STATED = "the stated population, with nobody infected or immune from infection"
 
 
 class Stability(ModelResult):
@@ -34,15 +37,18 @@ class Stability(ModelResult):
     infected: tuple[str, ...]
     R0: float | None
     R0_formula: str | None
+    R0_at: str | None  # the population that it is for, in words
     _spread: dict[str, float]
     field: Field
     plane: tuple[str, ...]
 
     def heading(self) -> list[str]:
-        lines = [f"{self.model.title}: equilibria at the nominal values"]
+        at = "medians of the draws" if "draws" in self.options else "nominal values"
+        lines = [f"{self.model.title}: equilibria at the {at}"]
         if self.R0 is not None:
             formula = f"{self.R0_formula} = " if self.R0_formula else ""
             lines.append(f"R0 = {formula}{self.R0:.6g}, with {listing(self.infected)} infected")
+            lines.append(f"R0 is for {self.R0_at}.")
         return lines
 
     def usual_tables(self) -> Tables:
@@ -54,16 +60,17 @@ class Stability(ModelResult):
     def sentences(self) -> Iterable[str]:
         if self.R0 is not None:
             # The median, since a best fit can lie outside the interval of a posterior.
+            when = "at the rates of the start, " * ("t" in graph.names(*self.field.rates))
             low, middle, high = list(self._spread.values())[1:] or [self.R0] * 3
             verdict = (
                 "can spread" if low > 1 else "dies out" if high < 1 else "may or may not spread"
             )
-            yield f"R0 is {with_interval(low, middle, high)}: from a few cases, it {verdict}."
+            yield f"R0 is {with_interval(low, middle, high)}: {when}from a few cases, it {verdict}."
 
     def methods(self) -> Iterable[str]:
         if self.R0 is not None:
             matrix = f"the next-generation matrix, with {listing(self.infected)} infected"
-            yield f"R0 is the spectral radius of {matrix}."
+            yield f"R0 is the spectral radius of {matrix}, in {self.R0_at}."
 
     def view(self) -> Table:
         return Table({k: x for k, x in self._rows(split=False).columns.items() if k != "detail"})
@@ -119,6 +126,11 @@ def stability(
     plane, levels = choices.among(variables, model.states, "state"), request.levels
     if len(plane) not in (0, 2):
         raise InputError("--variables takes the two states of the phase plane")
+    members = None if request["draws"] is None else request.members()
+    if members:
+        note("R0 and the equilibria are at the medians of the draws")
+        centre = swept(members.all(), ()).columns
+        model = model.centred({k: float(x[0]) for k, x in centre.items() if k in model.inputs})
     field = Field(model, model.axis.start if at is None else model.axis.read(at, "--at"))
     timed = "t" in graph.names(*field.rates)
     if timed:
@@ -126,15 +138,14 @@ def stability(
     if model.events:
         note("events play no part in equilibria")
     generation = _next_generation(field, infected)
-    known, number, spread = [], None, {}
+    known, number, spread, where = [], None, {}, None
     if generation:
         number = float(generation.number(model.nominal)[0])
-        point, settled = generation.disease_free(model.nominal, 1)
-        known = list(point[settled])
-        if not settled[0]:
-            note("without infection the population does not settle, so R0 is for its starting size")
-        if model.uncertain or request["draws"] is not None:
-            seed, spread = request.seed, _spread(generation, request.members(), levels)
+        _, settled = generation.disease_free(model.nominal, 1)
+        known, where = generation.resting(), _AT_EQUILIBRIUM if settled[0] else _AS_STATED
+        note(f"R0 is for {where}")
+        if model.uncertain or members:
+            seed, spread = request.seed, _spread(generation, members or request.members(), levels)
     found = find_equilibria(field, known, long_run=not timed and not model.events)
     if not found:
         note("no equilibrium was found. The search is from many starts, and may miss one.")
@@ -144,6 +155,7 @@ def stability(
         equilibria=_named(field, found, generation.infected if generation else []),
         infected=tuple(field.states[i] for i in generation.infected) if generation else (),
         R0=number,
+        R0_at=where,
         R0_formula=generation.formula() if generation else None,
         _spread=spread,
         field=field,
@@ -166,7 +178,11 @@ def _next_generation(field: Field, given: Names) -> NextGeneration | None:
         note("no infection was recognised, so there is no R0; --infected names the states")
         return None
     generation = NextGeneration(field, gains, infected)
-    if np.isnan(generation.number(field.model.nominal)[0]):
+    number = generation.number(field.model.nominal)[0]
+    if number == 0 and not chosen and all(x.source is None for x in gains if x.contact):
+        note("no infection was recognised, so there is no R0; --infected names the states")
+        return None
+    if np.isnan(number):
         names = listing(field.states[i] for i in infected)
         problem = f"R0 is not defined with {names} infected: each needs a way out, at a finite rate"
         if chosen:

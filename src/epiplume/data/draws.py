@@ -20,7 +20,7 @@ _BOOKKEEPING = ("", "chain", "draw", "distance", "member", "index")
 def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
     """Checked against the model: every column that is kept names one of its inputs."""
     squares = [name for name, item in model.observations.items() if not item.distribution]
-    known = [*model.inputs, *map(sd_column, squares)]
+    known = [*(k for k, x in model.inputs.items() if not x.follows), *map(sd_column, squares)]
     if isinstance(source, Draws):
         if set(source.columns) <= set(known) and all(
             np.isfinite(x).all() for x in source.columns.values()
@@ -98,8 +98,6 @@ def _checked(draws: Draws, model: Model, source: str) -> Draws:
         equal = weights.min() == 1
         draws = Draws(draws.columns, None if equal else weights / weights.sum(), size=len(draws))
     note(f"{plural(len(draws), 'draw')} of {listing(draws.columns) or 'nothing'} from {source}")
-    if held := [name for name in model.uncertain if name not in draws.columns]:
-        note(f"not among the draws, so held at the nominal value: {listing(held)}")
     if draws.weights is not None and draws.effective_size < 100:
         warn(
             f"the weights leave an effective sample size of {draws.effective_size:.3g}, "

@@ -4,21 +4,24 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from epiplume.engine import step_control
+from epiplume.engine.dense_output import DenseOutput
 from epiplume.engine.events import Intervals
 from epiplume.engine.lowering import System
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
 from epiplume.engine.solvers.stochastic import StochasticStepper
 from epiplume.engine.step_control import Control, Step
+from epiplume.engine.watching import Watcher
 from epiplume.engine.workspace import UNROLLED, Status, Workspace
 from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
 from epiplume.jit.native import Native, compiled_once, host, new_module
 
 # Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
 ARGUMENTS = {
-    "inputs": PTR,  # rows: hoisted constants, initial states, shift of the times, random key
+    "inputs": PTR,  # rows: hoisted constants, initial states, random key
     "out": PTR,  # rows: each sum at each output time
-    "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last
+    "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last;
+    # then the value and the time of each watch
     "members": I64,
     "stride": I64,
     "times": PTR,  # ascending, then padded with infinities
@@ -29,6 +32,8 @@ ARGUMENTS = {
     "n_sums": I64,
     "saved": PTR,  # room for one block's states at every output time
     "work": PTR,
+    "history": PTR,
+    "ring": I64,  # records that it has room for: a power of two
     "cancel": PTR,  # the kernel returns soon after this word is set
     **dict.fromkeys(("start", "end", "step", "burst", "grain", "rtol", "atol"), F64),
     **dict.fromkeys(("max_step", "max_steps", "stiff_steps", "stiff_above"), F64),
@@ -90,8 +95,7 @@ class _Block:
             ws.constants[i] = self._row("inputs", i).load(F64, fn.lanes)
         for i in ws.each():
             ws.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(F64, fn.lanes)
-        more = (self._row("inputs", system.hoisted + ws.size + k) for k in range(2))
-        self._shift, ws.key = (row.load(F64, fn.lanes) for row in more)
+        ws.key = self._row("inputs", system.hoisted + ws.size).load(F64, fn.lanes)
         ws.t.set(self.args["start"])
         self._intervals = Intervals(ws)
 
@@ -99,14 +103,14 @@ class _Block:
         return self.args[array].at(row * self.args["stride"] + self._first)
 
     def _time(self, output: Value) -> Value:
-        result: Value = self._shift + self.args["times"].at(output).load()
-        return result
+        return self.fn.vector(self.args["times"].at(output).load())
 
     def _saved(self, output: Value) -> Vectors:
         return Vectors(self.args["saved"]).part(output * self.ws.size)
 
     def solve(self, control: Control) -> None:
         ws, fn = self.ws, self.fn
+        self._watcher = Watcher(ws, control.stepper) if ws.system.watches else None
         arrived = fn.variable(fn.vector(True, BOOL))
         if not ws.system.discontinuous:
             self._begin(control, arrived.get())
@@ -119,6 +123,8 @@ class _Block:
             self._skip_passed_outputs()
             step = control.step(lambda ahead: self._time(self._next.get() + ahead))
             self._save_within(control, step)
+            if self._watcher:
+                self._watcher.within(step)
             control.stepper.accept(step.h, step.taken)
             ws.copy(ws.y, ws.y1, step.taken)
             if not isinstance(control.stepper, StochasticStepper):
@@ -138,6 +144,8 @@ class _Block:
         control.stepper.restart(lanes)
         control.restart(lanes)
         self._save_now(lanes)
+        if self._watcher:
+            self._watcher.at_point(ws.t.get(), ws.y, lanes, self._intervals.slack())
         self._note_lowest(lanes)
 
     def _note_lowest(self, lanes: Value) -> None:
@@ -167,30 +175,17 @@ class _Block:
 
     def _save_within(self, control: Control, step: Step) -> None:
         """Interpolate to the output times that this step passes."""
-        ws, fn = self.ws, self.fn
+        fn = self.fn
         reach = fn.select(step.taken, step.end, float("-inf"))
         with fn.when((reach >= self._time(self._next.get())).any()):
-            dense: list[Vectors] = []
-            for i in self._wanted():
-                for k, term in enumerate(control.stepper.dense(i, step.h)):
-                    dense += [ws.vectors()] if k == len(dense) else []
-                    dense[k][i] = term
-            per_step = 1.0 / (step.end - step.t)
+            dense = DenseOutput(control.stepper, step, self._wanted)
             for output in fn.range(self._next.get(), self.args["n_times"]):
                 time = self._time(output)
                 fn.leave_if(~(reach >= time).any())
                 inside = (reach >= time) & (step.t < time)
-                left = control.stepper.remaining(fn.least((step.end - time) * per_step, 1.0))
-                gone, saved = 1.0 - left, self._saved(output)
-                for i in self._wanted():
-                    # From the far end, so that output on a step's end is that step's own value.
-                    slope = ws.y[i] - ws.y1[i]
-                    if dense:
-                        inner = dense[-1][i]
-                        for k in reversed(range(len(dense) - 1)):
-                            inner = dense[k][i] + (left if k % 2 else gone) * inner
-                        slope += gone * inner
-                    saved.set(i, ws.y1[i] + left * slope, inside)
+                saved = self._saved(output)
+                for i, value in dense.at(time):
+                    saved.set(i, value, inside)
 
     def write(self) -> None:
         ws, fn, args = self.ws, self.fn, self.args
@@ -209,3 +204,8 @@ class _Block:
         for i in ws.each():
             self._row("report", 3 + i).store(self._lowest[i])
             self._row("report", 3 + ws.size + i).store(ws.y[i])
+
+        if self._watcher:
+            for k in fn.range(0, len(ws.system.watches)):
+                self._row("report", 3 + 2 * ws.size + 2 * k).store(self._watcher.values[k])
+                self._row("report", 4 + 2 * ws.size + 2 * k).store(self._watcher.times[k])

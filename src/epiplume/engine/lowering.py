@@ -4,6 +4,7 @@ A System holds no names and no parameter values, so it is the key under which a 
 a new value, prior or tolerance finds the same kernel.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,8 @@ from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
 from epiplume.model import Model
 from epiplume.model.model import counter_of
 from epiplume.model.statements import Flow
+
+_NO_TIME = number(-math.inf)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,23 @@ class Reaction:
 
 
 @dataclass(frozen=True)
+class Watch:
+    """The `peak` of a value, when a condition `first` holds, or the value `at` a time.
+
+    For `first`, the value is a margin, which is near 0 where the condition is about to change.
+    """
+
+    kind: str
+    value: Node
+    condition: Node = ZERO
+    time: Node = _NO_TIME
+
+    @property
+    def parts(self) -> tuple[Node, Node, Node]:
+        return self.value, self.condition, self.time
+
+
+@dataclass(frozen=True)
 class System:
     """The terms of `discontinuities` follow the hoisted constants in the array of constants."""
 
@@ -56,6 +76,9 @@ class System:
     reactions: tuple[Reaction, ...]
     events: tuple[TimedEvent, ...]
     discontinuities: Discontinuities
+    watches: tuple[Watch, ...] = ()
+    # (state, window): its earlier value is a further state in the expressions of the watches.
+    lags: tuple[tuple[int, float], ...] = ()
 
     @property
     def size(self) -> int:
@@ -84,17 +107,20 @@ def constant(index: int) -> Node:
     return node("constant", value=index)
 
 
-def lower(model: Model, counted: Iterable[str] = (), by_flow: bool = False) -> Lowered:
+def lower(
+    model: Model, counted: Iterable[str] = (), by_flow: bool = False, watches: Sequence[Watch] = ()
+) -> Lowered:
     """`counted` are the flows to add up. With `by_flow`, the flows are also kept apart."""
-    key = ("lowered", frozenset(counted), by_flow)
+    key = ("lowered", counted := frozenset(counted), by_flow, *watches)
     if key not in model.cache:
-        model.cache[key] = _lower(model, set(key[1]), by_flow)
+        model.cache[key] = _lower(model, set(counted), by_flow, watches)
     result: Lowered = model.cache[key]
     return result
 
 
-def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
-    terms, plain = _number_states(model, counted)
+def _lower(model: Model, counted: set[str], by_flow: bool, watches: Sequence[Watch]) -> Lowered:
+    watched = [part for watch in watches for part in watch.parts]
+    terms, plain, lags = _number_states(model, counted, watched)
     index = {name: i for i, name in enumerate(terms)}
     factors = _factors(list(plain.values()))
     flows = model.flows if by_flow else ()
@@ -102,6 +128,7 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
 
     roots = [*rates, *(plain[part] for event in model.events for part in event.parts)]
+    roots += [plain[part] for part in watched]
     constants = _constant_parts(roots)
     slots = {part: constant(i) for i, part in enumerate(constants)}
     hoisted = dict(zip(roots, graph.replace(roots, slots), strict=True))
@@ -116,27 +143,41 @@ def _lower(model: Model, counted: set[str], by_flow: bool) -> Lowered:
     for event in model.events:
         changes = tuple((index[word.text], hoisted[plain[x]]) for word, x in event.changes)
         events += [TimedEvent(hoisted[plain[when]], changes) for when in event.times]
+    own = tuple(Watch(x.kind, *(hoisted[plain[part]] for part in x.parts)) for x in watches)
     system = System(
-        tuple(rates[: len(index)]), len(constants), reactions, (*events,), discontinuities
+        tuple(rates[: len(index)]),
+        len(constants),
+        reactions,
+        (*events,),
+        discontinuities,
+        own,
+        lags,
     )
     starts = [model.starts.get(name, ZERO) for name in index]
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))
 
 
 def _number_states(
-    model: Model, counted: set[str]
-) -> tuple[dict[str, list[tuple[int, Node]]], dict[Node, Node]]:
-    """The terms of every state, counters too, and each written part in numbered states."""
+    model: Model, counted: set[str], watched: Sequence[Node]
+) -> tuple[dict[str, list[tuple[int, Node]]], dict[Node, Node], tuple[tuple[int, float], ...]]:
+    """The terms of every state, counters too; each written part in numbered states; the lags."""
     terms = dict(model.terms)
     written = [term for pairs in terms.values() for _, term in pairs]
     written += [part for _, part in model.driving]
-    resolved = model.resolve(written)
-    counted |= {item.args[0].value for item in graph.walk(resolved) if item.op == "cumulative"}
+    resolved = [*model.resolve(written), *watched]
+    totals = [item for item in graph.walk(resolved) if item.op in ("cumulative", "incidence")]
+    counted |= {item.args[0].value for item in totals}
     for flow in model.flows:
         if flow.word and flow.word.text in counted:
             terms[counter_of(flow.word.text)] = [(1, flow.rate)]
-    plain = expose_kinks(_simplify(resolved, {name: i for i, name in enumerate(terms)}))
-    return terms, dict(zip(written, plain, strict=True))
+    terms = terms or ({"": []} if watched else {})  # there must be something to step
+    index = {name: i for i, name in enumerate(terms)}
+    windows = {x: index[counter_of(x.args[0].value)] for x in totals if x.op == "incidence"}
+    differences = {x: state(i) - state(len(index) + k) for k, (x, i) in enumerate(windows.items())}
+    plain = _simplify(graph.replace(resolved, differences), index)
+    plain[: len(written)] = expose_kinks(plain[: len(written)])
+    lags = tuple((i, item.value) for item, i in windows.items())
+    return terms, dict(zip([*written, *watched], plain, strict=True)), lags
 
 
 def _reaction(flow: Flow, rate: Node, index: Mapping[str, int]) -> Reaction:

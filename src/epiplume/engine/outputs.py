@@ -12,9 +12,6 @@ from epiplume.expr.graph import Node, symbol
 from epiplume.model import Model
 from epiplume.model.model import counter_of
 
-# A column of draws that moves each member's output times, to look closely at its own peak.
-SHIFT = "shift of the times"
-
 
 def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
     """The roots that add up states which no other root needs, such as a total over strata."""
@@ -68,7 +65,7 @@ class Outputs:
         if self._plain:
             return states[:, self._now]
         paths = dict(zip(self._names, states, strict=True))
-        values = {**inputs, "t": self._times[:, None] + inputs.get(SHIFT, 0)}
+        values = {**inputs, "t": self._times[:, None]}
         values.update({name: path[self._now] for name, path in paths.items()})
         values.update({name: paths[self._lags[name][0]][rows] for name, rows in self._rows.items()})
         out = np.empty((len(self._formulas.roots), len(self._times), states.shape[2]))

@@ -121,7 +121,7 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
     if not chosen.error_order and not chosen.random:
-        step = step or model.axis.interval
+        step = step or (model.axis.window if model.axis.own_end else model.axis.interval)
     if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
         raise InputError(
             f"--rtol and --atol have no effect on {solver}{' with fixed steps' * bool(step)}. "

@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from epiplume.arrays import Array, aligned
+from epiplume.engine.history import record_size
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.lowering import lower
-from epiplume.engine.outputs import SHIFT, Outputs
-from epiplume.engine.settings import MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
+from epiplume.engine.lowering import Watch, lower
+from epiplume.engine.outputs import Outputs
+from epiplume.engine.settings import FINEST_RTOL, MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
 from epiplume.engine.step_control import LOOKAHEAD
 from epiplume.engine.workspace import Status
 from epiplume.errors import InputError
-from epiplume.expr.graph import Node, symbol
+from epiplume.expr import graph
+from epiplume.expr.graph import TIME, Node, symbol
 from epiplume.model import Draws, Model
 from epiplume.model.draws import KEY
 from epiplume.parallel import in_worker, map_on_threads
@@ -24,6 +27,8 @@ from epiplume.parallel.threads import cancel_flag
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
 _BURST = 256
+_LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
+_HISTORY_BYTES = 2**29
 
 # glibc hands freed blocks back to the system until it has seen a larger one freed, so each chunk
 # would fault its temporaries in anew. This block is never touched, and costs nothing.
@@ -40,6 +45,7 @@ class Trajectories:
     steps: Array
     lowest: Array  # [state, member], over all steps
     last: Array  # [state, member], at `reached`
+    watched: Array  # [watch, value or time, member]
     stiff: Array  # 1 where `auto` moved the member to the stiff solver
 
     @property
@@ -57,6 +63,7 @@ class Simulator:
         keep: Sequence[str | Node],
         settings: Settings,
         end: float | None = None,
+        watches: Sequence[Watch] = (),
     ) -> None:
         """`keep` holds names or expressions. `times` may be in any order.
 
@@ -66,7 +73,10 @@ class Simulator:
         self.model, self.times, self.keep, self.settings = model, times, keep, settings
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
         self._outputs = outputs = Outputs(model, expressions, times)
-        self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow)
+        self.watches = watches
+        # A watch may use what another has read, which the first run does not know.
+        self._unread = dict.fromkeys(graph.names(*(x for w in watches for x in w.parts)), np.nan)
+        self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow, watches)
         self.lagging = outputs.lagging  # whether an output looks back over a window
         position = {name: i for i, name in enumerate(self.lowered.states)}
         self._kept = np.array([position[x] for row in outputs.sums for x in row], dtype=np.int64)
@@ -84,10 +94,10 @@ class Simulator:
         self.chunk = max(16, min(8192, _CHUNK_BYTES // (8 * each)) // 16 * 16)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.model, self.times, self.keep, self.settings, self.end)
+        return Simulator, (self.model, self.times, self.keep, self.settings, self.end, self.watches)
 
     def using(self, settings: Settings) -> "Simulator":
-        return Simulator(self.model, self.times, self.keep, settings, self.end)
+        return Simulator(self.model, self.times, self.keep, settings, self.end, self.watches)
 
     def _scalars(self, end: float) -> dict[str, float]:
         settings, axis = self.settings, self.model.axis
@@ -99,14 +109,21 @@ class Simulator:
             )
         # A rate that follows t may do anything between two steps that both find it quiet.
         grain = max(axis.interval, span / 1e5)
+        rtol, max_step = settings.rtol, grain if self.lowered.forced else math.inf
+        if any(TIME in graph.walk(x.parts) for x in self.watches):
+            max_step = min(grain, span / _LEAST_STEPS)
+        if self.watches and not (solver := SOLVERS[settings.solver]).dense:
+            # Within a step there is only a cubic, so the steps must be as short as that needs.
+            rtol = max(rtol ** max(1, solver.error_order / 4), FINEST_RTOL)
+            max_step = min(max_step, span / _LEAST_STEPS)
         return {
             "start": axis.start,
             "end": end,
             "step": settings.step or 0.0,
             "grain": grain,
-            "rtol": settings.rtol,
-            "atol": settings.atol,
-            "max_step": grain if self.lowered.forced else math.inf,
+            "rtol": rtol,
+            "atol": settings.atol * (rtol / settings.rtol),
+            "max_step": max_step,
             "max_steps": settings.max_steps + 10 * (span / grain + len(self.times)),
             # A stiff step costs more, and more so with many states: switch only if it pays.
             "stiff_steps": 400 + 0.5 * self.lowered.system.size**2,
@@ -117,6 +134,10 @@ class Simulator:
     def run(self, draws: Draws, careful: bool = False) -> Trajectories:
         """With `careful`, fixed steps are checked one by one, to tell just when a member fails."""
         threads, total = self.settings.threads, len(draws)
+        if total > 1 and not draws.columns:  # the members are all alike
+            return Trajectories(
+                *(np.repeat(x, total, axis=-1) for x in vars(self._nominal).values())
+            )
         size = min(self.chunk, max(64, -(-total // (32 * threads)) * 16))
         starts = range(0, max(total, 1), size)
         pieces = [draws.take(slice(i, i + size)) for i in starts] if total > size else [draws]
@@ -133,42 +154,65 @@ class Simulator:
                 target[..., start : start + size] = array
         return Trajectories(*whole)
 
+    @cached_property
+    def _nominal(self) -> Trajectories:
+        return self.run(Draws({}))
+
     def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
-        values = self.model.values(draws.columns)
-        inputs = np.empty((len(self.lowered.inputs.roots) + 2, len(draws)))
-        given = [*self.lowered.inputs(values), *(draws.columns.get(x, 0) for x in (SHIFT, KEY))]
+        values = {**self._unread, **draws.columns, **self.model.values(draws.columns)}
+        inputs = np.empty((len(self.lowered.inputs.roots) + 1, len(draws)))
+        given = [*self.lowered.inputs(values), draws.columns.get(KEY, 0)]
         for row, value in zip(inputs, given, strict=True):
             row[:] = value
         if self.settings.random:
             make_whole(self.model, inputs[self.lowered.system.hoisted :])
-        states, report = self._solve(self.settings.solver, inputs, careful)
+        states, report = self._with_room(self.settings.solver, inputs, careful)
         stiff = np.zeros(len(draws))
         if self.settings.solver == "auto":
             stiff[np.isin(report[0], (Status.STIFF, Status.TOO_MANY_STEPS))] = 1
             if len(again := np.flatnonzero(stiff)):
-                redone = self._solve("rosenbrock", inputs[:, again], careful)
+                redone = self._with_room("rosenbrock", inputs[:, again], careful)
                 states[..., again], report[:, again] = redone
-        out = self._outputs(states, {**draws.columns, **values})
+        out = self._outputs(states, values)
         if report[0].any():
             out[..., report[0] != Status.OK] = np.nan
         n, own = self.lowered.system.size, len(self.model.states)
         status, reached, steps = report[:3]
-        return Trajectories(
-            out, status, reached, steps, report[3 : 3 + own], report[3 + n :], stiff
-        )
+        lowest, last = report[3 : 3 + own], report[3 + n : 3 + 2 * n]
+        watched = report[3 + 2 * n :].reshape(len(self.watches), 2, len(draws))
+        return Trajectories(out, status, reached, steps, lowest, last, watched, stiff)
 
-    def _solve(self, solver: str, inputs: Array, careful: bool) -> tuple[Array, Array]:
+    def _with_room(self, solver: str, inputs: Array, careful: bool) -> tuple[Array, Array]:
+        """The number of steps within a window shows only when they are taken."""
+        ring = 1024 if self.lowered.system.lags else 1
+        states, report = self._solve(solver, inputs, careful, ring)
+        while len(again := np.flatnonzero(report[0] == Status.HISTORY_FULL)):
+            if (
+                128 * (ring := 8 * ring) * record_size(len(self.lowered.system.lags))
+                > _HISTORY_BYTES
+            ):
+                raise InputError(
+                    "an outcome's `incidence` has too many steps or events within its window. "
+                    "Use a shorter window, a longer --step, or --solver tau-leap."
+                )
+            states[..., again], report[:, again] = self._solve(
+                solver, inputs[:, again], careful, ring
+            )
+        return states, report
+
+    def _solve(self, solver: str, inputs: Array, careful: bool, ring: int) -> tuple[Array, Array]:
         size, members = self.lowered.system.size, inputs.shape[1]
         rows, n_times = len(self._outputs.sums), len(self._outputs.solver_times)
+        reported = 3 + 2 * size + 2 * len(self.watches)
         if not size or not members:
-            return np.empty((rows, n_times, members)), np.zeros((3 + 2 * size, members))
+            return np.empty((rows, n_times, members)), np.zeros((reported, members))
         kernel = compile_kernel(self.lowered.system, solver, self.settings.step is not None)
         lanes = kernel.run.lanes
         # An odd number of blocks keeps the rows from all falling on the same cache sets.
         stride = (-(-members // lanes) | 1) * lanes
         padded = aligned(len(inputs), stride)
         padded[:, :members], padded[:, members:] = inputs, inputs[:, -1:]
-        out, report = aligned(rows, n_times, stride), aligned(3 + 2 * size, stride)
+        out, report = aligned(rows, n_times, stride), aligned(reported, stride)
         kernel.run(
             inputs=padded,
             out=out,
@@ -183,8 +227,10 @@ class Simulator:
             n_sums=rows,
             saved=aligned(n_times, size, lanes),
             work=aligned(kernel.work, lanes),
+            history=aligned(ring, record_size(len(self.lowered.system.lags)), lanes),
+            ring=ring,
             cancel=cancel_flag(),
-            burst=1.0 if careful else _BURST,
+            burst=1.0 if careful or self.watches else _BURST,
             **self._numbers,
         )
         cancel_flag()  # a kernel that was called off leaves nothing worth reading

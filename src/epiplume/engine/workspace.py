@@ -23,6 +23,7 @@ class Status(IntEnum):
     NO_CONVERGENCE = 5
     NEGATIVE_RATE = 6
     NOT_WHOLE = 7
+    HISTORY_FULL = 8  # solved again with more room
 
 
 class Workspace:

@@ -9,13 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.data.options import Reading
-from epiplume.errors import listing
-from epiplume.messages import note
-from epiplume.model import Design, Draws, Model, Stream, join, stream
-from epiplume.model.sampling import MAX_SAMPLES
-from epiplume.options.choices import whole
-from epiplume.results import Result
+from epiplume.ensemble.precedence import swept
+from epiplume.model import Design, Draws, Stream, join, stream
 from epiplume.stats.resampling import systematic
 
 Piece = tuple[int, int, int]  # a block, and a range of members within it
@@ -82,26 +77,16 @@ class Members:
         return Draws(self.source.take(systematic(weights, count)).columns, size=count)
 
     def varying(self, names: Sequence[str]) -> Members:
-        """With the other inputs nominal."""
+        """With the other inputs held at their centre."""
         if isinstance(self.source, Design):
             return Members(replace(self.source, only=tuple(names)), self.seed)
-        return Members(Draws({x: self.source[x] for x in names}, self.source.weights), self.seed)
+        return Members(swept(self.source.keyed(None), names), self.seed)
+
+    @property
+    def alike(self) -> bool:
+        return self.design is not None and not self.design.names and self.seed is None
 
     def __str__(self) -> str:
+        if self.alike:
+            return "one run, since nothing is uncertain"
         return f"{self.size:,} members ({self.design.sampler if self.design else 'given draws'})"
-
-
-def choose_members(
-    model: Model, draws: Any, samples: int, sampler: str, seed: int, reading: Reading, random: bool
-) -> Members:
-    """`random` says whether the solver is."""
-    if model.fuzzy:
-        note(f"fuzzy, and so held at the nominal value here: {listing(model.fuzzy)}")
-    if draws is not None:
-        from epiplume.data.draws import read_draws
-
-        given = getattr(draws, "draws", draws) if isinstance(draws, Result) else draws
-        return Members(read_draws(given, model, reading), seed if random else None)
-    design = Design(model, whole(samples, "--samples", most=MAX_SAMPLES), sampler, seed)
-    note(*design.notes())
-    return Members(design, seed if random else None)

@@ -1,7 +1,7 @@
 """Numbers read off single runs: variables at given times, and outcomes.
 
-A peak or a crossing is first placed on a grid. The run is then repeated with ever finer times
-around that place, each member at its own, which is right at kinks and jumps too.
+The solver watches for peaks and crossings as it steps. An outcome that uses another, as
+`first(I > max(I) / 2)` does, takes a further run along the same path.
 """
 
 from collections.abc import Sequence
@@ -11,18 +11,15 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine import Settings, Simulator
-from epiplume.engine.outputs import SHIFT
+from epiplume.engine.lowering import Watch
 from epiplume.ensemble.failures import Failures
 from epiplume.errors import InputError
 from epiplume.expr import graph
-from epiplume.expr.evaluate import Formulas
-from epiplume.expr.graph import OVER_TIME, Node, node, symbol
+from epiplume.expr.evaluate import Formulas, evaluate
+from epiplume.expr.graph import ONE, OVER_TIME, TIME, Node, choose, node, number, symbol
 from epiplume.model import Draws, Model
 from epiplume.parallel import in_worker, map_on_workers, report_progress
 
-_GRID = (200, 2000)  # the least and the most intervals
-_ZOOM = 32  # intervals in each closer look
-_LOOKS = 4
 _MAX_BYTES = 2 * 10**9
 
 
@@ -32,49 +29,65 @@ class OutcomeReader:
     def __init__(
         self, model: Model, names: Sequence[str], times: Array, settings: Settings
     ) -> None:
-        self.model = model
+        self.model, self._names = model, names
         variables = [name for name in names if name not in model.outcomes]
         outcomes = [name for name in names if name in model.outcomes]
-        self.labels = [(t, x) for x in variables for t in times.tolist()] + [
-            (np.nan, x) for x in outcomes
-        ]
-        end = max(float(times.max()), model.axis.stop if outcomes else -np.inf)
-        self.simulator = Simulator(model, times, variables, settings, end)
-        self._searches: list[_Search] = []
+        self.labels = [(t, x) for x in variables for t in times.tolist()]
+        self.labels += [(np.nan, x) for x in outcomes]
+        self._readings: dict[Node, Node] = {}  # the symbol of each part that looks at the whole run
+        self._depths: dict[Node, int] = {}  # by that symbol: how many others it waits for
 
         def rule(item: Node) -> Node:
-            if item.op not in OVER_TIME:
-                return item
-            self._searches.append(_Search(model, item, f"reading {len(self._searches)}", settings))
-            return symbol(self._searches[-1].name)
+            return self._named(item) if item.op in OVER_TIME else item
 
         def to_the_end(item: Node) -> Node:
-            return rule(node("final", item)) if item.op == "cumulative" else item
+            return self._named(node("final", item)) if item.op == "cumulative" else item
 
-        # The searches resolve their own parts, so what is left is resolved after them.
-        rest = graph.rewrite((model.outcomes[name].value for name in outcomes), rule)
-        self._formulas = Formulas(graph.rewrite(model.resolve(rest), to_the_end))
-        self.chunk = min([self.simulator.chunk, *(x.chunk for x in self._searches)])
+        rest = graph.rewrite(model.resolve(model.outcomes[name].value for name in outcomes), rule)
+        self._formulas = Formulas(graph.rewrite(rest, to_the_end))
+        end = max(float(times.max()), model.axis.stop if outcomes else -np.inf)
+        watches = [_watch(model, item, end) for item in self._readings]
+        self.simulator = Simulator(model, times, variables, settings, end, watches)
+        self.chunk = self.simulator.chunk
+
+    def _named(self, item: Node) -> Node:
+        name = self._readings.setdefault(item, symbol(f"reading {len(self._readings)}"))
+        self._depths[name] = 1 + max(self._depths.get(x, -1) for x in graph.walk([item]))
+        return name
+
+    def using(self, settings: Settings) -> "OutcomeReader":
+        return OutcomeReader(self.model, self._names, self.simulator.times, settings)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = list(dict.fromkeys(name for _, name in self.labels))
-        return OutcomeReader, (self.model, names, self.simulator.times, self.simulator.settings)
+        return OutcomeReader, (
+            self.model,
+            self._names,
+            self.simulator.times,
+            self.simulator.settings,
+        )
 
     def read(self, draws: Draws) -> tuple[Array, Any, Failures]:
         """[row, member], which members are solved, and what went wrong."""
-        run = self.simulator.run(draws)
-        rows, columns = list(run.values.reshape(-1, len(draws))), dict(draws.columns)
-        for search in self._searches:  # inner ones come first
-            columns[search.name] = search(columns, len(draws))
-        rows += self._formulas({**columns, **self.model.values(draws.columns)})
+        one = draws if draws.columns else Draws({})  # members that are all alike are solved once
+        found: dict[str, Array] = {}
+        for _ in range(1 + max(self._depths.values(), default=0)):
+            given = Draws({**one.columns, **found}, one.weights, size=len(one))
+            run = self.simulator.run(given)
+            for (item, name), (value, time) in zip(
+                self._readings.items(), run.watched, strict=True
+            ):
+                found[name.value] = _reading(item.op, value, time)
+        rows = list(run.values.reshape(-1, len(one)))
+        rows += self._formulas({**found, **self.model.values(one.columns)})
         values = np.array([np.broadcast_to(row, len(draws)) for row in rows])
-        return values, run.ok, Failures.of(self.simulator, draws, run)
+        return values, np.broadcast_to(run.ok, len(draws)), Failures.of(self.simulator, one, run)
 
     def read_all(self, draws: Draws) -> tuple[Array, Any, Failures]:
         if 8 * len(self.labels) * len(draws) > _MAX_BYTES:
             raise InputError("members by values is past the limit of 250 million. Ask for fewer.")
         settings = self.simulator.settings
         size = self.chunk if in_worker() else min(self.chunk, max(256, len(draws) // 16))
+        size = size if draws.columns else len(draws)
         starts = range(0, len(draws), size)
         parts = map_on_workers(
             self.read, (draws.take(slice(i, i + size)) for i in starts), settings
@@ -89,46 +102,37 @@ class OutcomeReader:
         return values, solved, failures
 
 
-class _Search:
-    def __init__(self, model: Model, item: Node, name: str, settings: Settings) -> None:
-        self.name, self._op, self._model = name, item.op, model
-        self._start, self._end = start, end = model.axis.start, model.axis.stop
-        self._when = Formulas(model.resolve(item.args[1:]) or [graph.number(end)])
-        intervals = int(np.clip(np.ceil((end - start) / model.axis.interval), *_GRID))
-        intervals = _GRID[1] if settings.random else intervals  # a ragged path has many peaks
-        grids = [np.linspace(0, end - start, intervals + 1)]
-        for _ in range(_LOOKS):
-            grids.append(np.linspace(0, grids[-1][1] * (1 if item.op == "first" else 2), _ZOOM + 1))
-        grids = [np.zeros(1)] if item.op in ("final", "at") else grids
-        self._simulators = [Simulator(model, grid, item.args[:1], settings, end) for grid in grids]
-        self.chunk = self._simulators[0].chunk
+def _watch(model: Model, item: Node, end: float) -> Watch:
+    axis, when = model.axis, (*item.args, number(model.axis.stop))[1]
+    known = set(graph.names(when)) <= model.nominal.keys() and item.op in ("at", "final")
+    t = np.array([float(evaluate(when, model.nominal))] if known and axis.months else [])
+    window = float((t - axis.window_starts(t))[0]) if len(t) and np.isfinite(t[0]) else axis.window
 
-    def _look(
-        self, simulator: Simulator, columns: dict[str, Any], since: Array
-    ) -> tuple[Array, Array]:
-        """The times, kept within the run, and the values: [time, member]."""
-        span = simulator.times[-1]
-        since = np.clip(np.nan_to_num(since), self._start, self._end - span)
-        since = np.where(since + span > self._end, np.nextafter(since, -np.inf), since)
-        values = simulator.run(Draws({**columns, SHIFT: since})).values[0]
-        return since + simulator.times[:, None], values
+    def with_window(x: Node) -> Node:
+        return node(x.op, *x.args, value=x.value or window) if x.op == "incidence" else x
 
-    def __call__(self, columns: dict[str, Any], count: int) -> Array:
-        if self._op in ("final", "at"):
-            when = np.broadcast_to(self._when({**columns, **self._model.values(columns)})[0], count)
-            values = self._look(self._simulators[0], columns, when)[1][0]
-            return np.where((when >= self._start) & (when <= self._end), values, np.nan)
-        since, each = np.full(count, self._start), np.arange(count)
-        sign, best = -1 if self._op in ("lowest", "argmin") else 1, np.full(count, -np.inf)
-        found = np.full(count, np.inf)
-        for simulator in self._simulators:
-            times, values = self._look(simulator, columns, since)
-            values = (values != 0) * 1.0 if self._op == "first" else np.fmax(sign * values, -np.inf)
-            place = values.argmax(axis=0)
-            top, t = values[place, each], times[place, each]
-            better = (top > best) | ((top == best) & (t < found))
-            best, found = np.where(better, top, best), np.where(better, t, found)
-            since = found - simulator.times[1]
-        if self._op == "first":
-            return np.where(best > 0, found, np.inf)
-        return sign * best if self._op in ("highest", "lowest") else found
+    (value,) = graph.rewrite(item.args[:1], with_window)
+    if item.op in ("at", "final"):
+        return Watch("at", value, time=when)
+    within = node("le", TIME, number(axis.stop)) if end > axis.stop else None  # --at runs further
+    if item.op == "first":
+        return Watch("first", _margin(value), node("and", value, within) if within else value)
+    value = -value if item.op in ("lowest", "argmin") else value
+    return Watch("peak", choose(within, value, number(-np.inf)) if within else value)
+
+
+def _margin(condition: Node) -> Node:
+    def visit(item: Node, margins: list[Node]) -> Node:
+        if item.op in ("gt", "ge", "lt", "le"):
+            return node("sub", *(item.args if item.op in ("gt", "ge") else item.args[::-1]))
+        if item.op in ("and", "or"):
+            return node("min" if item.op == "and" else "max", *margins)
+        return -margins[0] if item.op == "not" else choose(item, ONE, -ONE)
+
+    return graph.fold([condition], visit)[condition]
+
+
+def _reading(op: str, value: Array, time: Array) -> Array:
+    if op in ("at", "final"):
+        return np.where(value == -np.inf, np.nan, value)  # its time is outside the run
+    return value if op == "highest" else -value if op == "lowest" else time

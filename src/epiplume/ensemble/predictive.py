@@ -1,26 +1,29 @@
 """A model's observed quantities: their curves, their predictive distribution, and the data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.options import Reading, reading_in
-from epiplume.ensemble.members import Piece
-from epiplume.errors import InputError
+from epiplume.engine import Simulator
+from epiplume.ensemble.members import Members, Piece
+from epiplume.ensemble.summary import Summary, summarise
 from epiplume.expr.graph import ZERO, Node, symbol
-from epiplume.messages import warn
 from epiplume.model import Draws, Model, Stream, stream
 from epiplume.model.distributions import Distribution, ObservationModel
 from epiplume.model.draws import sd_column
 from epiplume.model.families import FAMILIES
 from epiplume.options import Names
 from epiplume.options.choices import choose_variables
+from epiplume.stats.quantiles import describe
+from epiplume.stats.resampling import systematic
 
 if TYPE_CHECKING:
-    from epiplume.data.series import Series
+    pass
 
+_FEW = 1000  # given draws, below which each is observed many times
+_REPEATED = 4096, 65536  # the least and the most observations at each time
 PREDICTIVE = " (new observation)"
 
 
@@ -60,27 +63,35 @@ class Predictive:
         self._seed = seed
         self.transform = self._add_observations if self._distributions else None
 
-    def _add_observations(self, values: Array, draws: Draws, piece: Piece) -> Array:
-        rng = stream(self._seed, Stream.OBSERVATIONS, *piece[:2])
+    def _observe(self, values: Array, rng: np.random.Generator) -> list[Array]:
         rows = iter(values[len(self.curves) :])
-        new = [
+        stated = self._distributions.values()
+        return [
             ObservationModel(x.family, {key: next(rows) for key in x.arguments}).draw(rng)
-            for x in self._distributions.values()
+            for x in stated
         ]
+
+    def _add_observations(self, values: Array, draws: Draws, piece: Piece) -> Array:
+        new = self._observe(values, stream(self._seed, Stream.OBSERVATIONS, *piece[:2]))
         return np.concatenate([values[: len(self.curves)], new])
 
-
-def data_for(model: Model, data: Any, names: Sequence[str], reading: Reading) -> "Series | None":
-    """The data to draw beside the variables `names`, if there are any."""
-    wanted = list(model.observations) or list(names)
-    if (data is None and not model.data) or not set(wanted) & set(names):
-        return None
-    from epiplume.data.observations import read_observations
-
-    try:
-        return read_observations(model, data, wanted, reading_in(reading), False)
-    except InputError as error:
-        if data is not None:
-            raise
-        warn(f"the model's data are left out: {error}")  # the forecast itself does not need them
-        return None
+    def summarise(self, simulator: Simulator, members: Members, levels: Sequence[float]) -> Summary:
+        """The band of a new observation must not depend on there being many draws."""
+        summary = summarise(simulator, members, levels, self.transform)
+        few = members.size < _FEW and (members.design is None or members.alike)
+        if not (few and self._distributions and summary.failures.failed.total() < members.size):
+            return summary
+        draws = members.all()
+        run = simulator.run(draws)
+        total = np.clip(2**22 // (len(simulator.times) * len(self._distributions)), *_REPEATED)
+        weights = run.ok * (1.0 if draws.weights is None else draws.weights)
+        chosen, first = systematic(weights, int(total)), len(self.curves)
+        rng = stream(self._seed, Stream.REPEATED_OBSERVATIONS)
+        for j in range(len(simulator.times)):
+            new = np.array(self._observe(run.values[:, j, chosen], rng))
+            found = np.where(
+                np.isnan(new).any(axis=1), np.nan, describe(np.nan_to_num(new), levels)
+            )
+            summary.mean[first:, j], summary.sd[first:, j] = found[:2]
+            summary.quantiles[:, first:, j] = found[2:]
+        return summary

@@ -8,11 +8,14 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine import SOLVERS, Settings, Simulator, Status
+from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.errors import listing
 from epiplume.messages import note, percent, warn
-from epiplume.model import Draws, Model, start_of
+from epiplume.model import Draws, start_of
+from epiplume.model.scenarios import WHICH
 from epiplume.results import Table
 
+DEFAULT_SOLVER = "the default solver, with no --solver, --step or preset"
 CHECKED = 32  # members that are solved again
 _OF_WIDTH = 0.02  # solver error matters above this share of the interval's width,
 _OF_SIZE = 1e-3  # or, where there is no interval, above this share of the variable's size
@@ -134,8 +137,7 @@ class _Check:
     def hint(self, excess: float) -> str:
         settings = self._settings
         if settings.step is None:
-            finer = settings.tightened()
-            return f"Use --rtol {finer.rtol:.0e} --atol {finer.atol:.0e}."
+            return finer_hint(settings)
         shrink = min(0.5, max(0.1, 0.7 * excess ** (-1 / SOLVERS[settings.solver].order)))
         span = self._simulator.times.max() - self._simulator.model.axis.start
         step = _round_down(settings.step * shrink)
@@ -143,9 +145,9 @@ class _Check:
             if span / step * len(self._simulator.model.states) > 2e6:
                 break
             if self._holds(replace(settings, step=step)):
-                return f"Use --step {step:g}, or --solver auto without a step."
+                return f"Use --step {step:g}, or {DEFAULT_SOLVER}."
             step = _round_down(step * 0.6)
-        return "Use --solver auto without a step."
+        return f"Use {DEFAULT_SOLVER}."
 
     def _holds(self, settings: Settings) -> bool:
         run = self._simulator.using(settings).run(self._draws)
@@ -182,12 +184,44 @@ def _check_oscillation(simulator: Simulator, draws: Draws) -> None:
         warn(
             f"the central scheme oscillates from step to step: `{model.states[share.argmax()]}` "
             f"swings by {swing[share.argmax()]:.2g} at the end, and this grows with time. "
-            "--solver rk4 does not do that."
+            "RK4 does not do that: --solver rk4, or the preset mmcrk."
         )
 
 
-def check_states(model: Model, settings: Settings, draws: Draws) -> None:
-    """The error budget of the states, from which all else is read."""
+def check_outcomes(reader: OutcomeReader, draws: Draws) -> None:
+    """The error of the states, from which all else is read, and of the outcomes themselves."""
+    model, settings = reader.model, reader.simulator.settings
     if model.states and model.axis.end is not None:
         times = np.linspace(model.axis.start, model.axis.stop, 51)
         check_solver_error(Simulator(model, times, model.states, settings), model.states, draws)
+    rows = [k for k, (_, name) in enumerate(reader.labels) if name in model.outcomes]
+    if settings.random or not rows:
+        return
+    found, exact = (x.read(draws)[0][rows] for x in (reader, reader.using(settings.tightened())))
+    with np.errstate(all="ignore"):  # the median, since a probability's runs may flip either way
+        errors = np.median(np.where(found == exact, 0, np.nan_to_num(abs(found - exact))), axis=1)
+        sizes = np.where(np.isfinite(exact), exact, 0)
+    allowed = np.maximum(_OF_SIZE * abs(sizes).max(axis=1), _OF_WIDTH * np.ptp(sizes, axis=1))
+    for k in np.flatnonzero(errors > allowed + 100 * settings.atol)[:3]:
+        name = reader.labels[rows[k]][1]
+        hint = finer_hint(settings)
+        warn(f"solver error ({settings}) matters: `{name}` is off by {errors[k]:.2g}. {hint}")
+
+
+def finer_hint(settings: Settings) -> str:
+    finer = settings.tightened()
+    return (
+        f"Use {DEFAULT_SOLVER}."
+        if settings.step
+        else f"Use --rtol {finer.rtol:.0e} --atol {finer.atol:.0e}."
+    )
+
+
+def warn_of_no_effect(simulator: Simulator, draws: Draws) -> None:
+    """Whether the scenario in force changes anything that is reported."""
+    if WHICH in simulator.model.inputs and WHICH not in draws.columns:
+        baseline = Draws({**draws.columns, WHICH: np.zeros(len(draws))})
+        first, second = simulator.run(draws), simulator.run(baseline)
+        pairs = (first.values, second.values), (first.watched, second.watched)
+        if all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+            warn("the scenario changes nothing that is reported")

@@ -6,13 +6,12 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.ensemble.diagnosis import explain_failure
-from epiplume.errors import ComputationError, InputError, unknown
+from epiplume.errors import ComputationError, unknown
 from epiplume.inference.objective import Objective, Space
 from epiplume.inference.optimisers import OPTIMISERS, Found, Searches
-from epiplume.inference.problem import Problem
-from epiplume.messages import note, plural, warn
+from epiplume.inference.problem import Problem, impossible_data
+from epiplume.messages import note, warn
 from epiplume.model import Design, Stream, stream
-from epiplume.options import choices
 from epiplume.parallel import map_on_threads
 
 _SCREENED = 32  # points for each start
@@ -84,7 +83,8 @@ class Multistart:
         order = np.argsort(found.values, kind="stable")
         return Found(found.points[:, order], found.values[order], found.converged[order])
 
-    def best(self, starts: int, seed: int) -> Array:
+    def best(self, starts: int, seed: int) -> Found:
+        """As `from_many`, with a word on how far the first can be trusted."""
         found = self.from_many(starts, seed)
         if not np.isfinite(found.values[0]):
             raise self._hopeless(found.points[:, :1])
@@ -95,7 +95,7 @@ class Multistart:
             warn(f"only 1 of {starts} starts found this fit, so a better may exist: raise --starts")
         elif starts > 1:
             note(f"{agreeing} of {starts} starts reached the best fit")
-        return found.points[:, 0]
+        return found
 
     def _starts(self, count: int, seed: int) -> Array:
         """The nominal point, the best of those screened, and a quarter taken as they come."""
@@ -127,17 +127,4 @@ class Multistart:
         if not problem.simulator.run(problem.draws(point)).ok[0]:
             cause = explain_failure(problem.simulator, problem.draws(point))
             return ComputationError(f"the model fails from every start. In the first, {cause}")
-        return ComputationError(
-            "the data are impossible under the model from every start. Check the `observe` lines: "
-            "an sd may be 0, a binomial n below the count, or an observed quantity not a number."
-        )
-
-
-def best_fit(search: Multistart, starts: int, seed: int) -> Array:
-    values, inputs = len(search.problem.y), len(search.problem.free)
-    if values < inputs + search.problem.scale_is_estimated:
-        raise InputError(
-            f"{plural(values, 'value')} cannot determine {plural(inputs, 'input')} and the noise. "
-            "Estimate fewer with --free, or give more data."
-        )
-    return search.best(choices.whole(starts, "--starts", most=10_000), seed)
+        return impossible_data(problem, self.space.sample)

@@ -41,7 +41,6 @@ class Space:
         # A range that follows another free input is no side of a box.
         sides = product(ends, (0, 1))
         self._moving = [(k, side) for k, side in sides if np.ptp(np.nan_to_num(ends[k][side]))]
-        self.rough = np.isin(problem.free, _rounded(problem))
         self._margins = Formulas(x for item in model.requirements for x in _margins(item.condition))
 
     @property
@@ -65,15 +64,6 @@ class Space:
     def margins(self, points: Array) -> Array:
         """[margin, member], in units of its spread, and a hair on the safe side."""
         return self._raw_margins(points) / self._margin_scale + 1e-6
-
-
-def _rounded(problem: Problem) -> list[str]:
-    """The inputs that pass through `floor`, as in `init S = floor(share * N)`."""
-    model = problem.model
-    starts = [item.value for item in model.inputs.values() if item.value and not item.prior]
-    roots = [*starts, *model.full_rates.values()]
-    used = (graph.names(item) for item in graph.walk(roots) if item.op == "floor")
-    return [name for names in used if set(names) <= model.inputs.keys() for name in names]
 
 
 def _margins(condition: Node) -> list[Node]:
@@ -155,10 +145,6 @@ class Objective:
         """[input, probe, member]: the points, then each input moved; and the width of each move."""
         p, low, high = len(points), self.space.low[:, None], self.space.high[:, None]
         size = np.minimum(np.maximum(abs(points), scale), 100 * (high - low))
-        # A small move of an input that is rounded would change nothing.
-        size[self.space.rough] = (2e3 if central else 1e5) * self.space.spread[
-            self.space.rough, None
-        ]
         probes = np.repeat(points[:, None], 1 + p * (1 + central), axis=1)
         if central:
             up, down = np.minimum(points + 1e-5 * size, high), np.maximum(points - 1e-5 * size, low)

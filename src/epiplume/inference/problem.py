@@ -11,12 +11,15 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.data.series import Series
 from epiplume.engine import Settings, Simulator
+from epiplume.ensemble.observed_data import censored
 from epiplume.ensemble.predictive import expected
+from epiplume.errors import ComputationError, InputError, listing
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
 from epiplume.model import Design, Draws, Model, Stream, stream
 from epiplume.model.distributions import ObservationModel
 from epiplume.model.families import FAMILIES
+from epiplume.model.sampling import completed
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Term:
     span: slice  # its part of `Problem.y`
     curve: int  # among the simulator's quantities
     arguments: Mapping[str, int]
+    bounds: Array | None  # [2, observation]: the range of each that is censored, and otherwise NaN
 
     @property
     def counts(self) -> bool:
@@ -39,6 +43,23 @@ class Term:
         """With arguments that are each [observation, member]."""
         arguments = {key: values[i, self.at] for key, i in self.arguments.items()}
         return ObservationModel(self.family or "", arguments)
+
+    def _ends(self, like: Array) -> Array:
+        assert self.bounds is not None
+        return self.bounds.reshape(2, -1, *[1] * (like.ndim - 1))
+
+    def hides(self, y: Array) -> Any:
+        """Whether each value would be reported only as a range."""
+        return self.bounds is not None and (y >= self._ends(y)[0]) & (y < self._ends(y)[1])
+
+    def log_likelihood(self, values: Array, y: Array) -> Any:
+        """[observation, member]. A censored value has the probability of its range."""
+        stated = self.given(values)
+        if self.bounds is None:
+            return stated.log_likelihood(y)
+        return np.where(
+            self.hides(y), stated.log_probability(*self._ends(y)), stated.log_likelihood(y)
+        )
 
 
 class Problem:
@@ -59,7 +80,14 @@ class Problem:
             everywhere = np.array_equal(places[rows], range(len(times)))
             at, span = slice(None) if everywhere else places[rows], slice(start, start + len(rows))
             family = distribution.family if distribution else None
-            self.terms.append(Term(name, family, rows, at, span, curve, arguments))
+            bounds = series.bounds[name][:, rows] if censored(series, name)[rows].any() else None
+            if bounds is not None and not family:
+                place = series.place(name, int(censored(series, name).argmax()))
+                raise InputError(
+                    f"{place}: `{name}` is censored, which least squares cannot use. Give its "
+                    f"`observe` line a distribution, as in `observe {name} ~ poisson(...)`."
+                )
+            self.terms.append(Term(name, family, rows, at, span, curve, arguments, bounds))
         self.y = np.concatenate([series.values[term.name][term.rows] for term in self.terms])
         self.times = np.concatenate([series.times[term.rows] for term in self.terms])
         self.squares = [term for term in self.terms if not term.family]
@@ -90,9 +118,8 @@ class Problem:
         draws = self.draws(points).keyed(rng if self.settings.random else None)
         values, parts = self.simulator.run(draws).values, []
         for term in self.terms:
-            parts.append(
-                term.given(values).draw(rng) if term.family else values[term.curve, term.at]
-            )
+            new = term.given(values).draw(rng) if term.family else values[term.curve, term.at]
+            parts.append(np.where(term.hides(new), self.y[term.span, None], new))
         return np.concatenate(parts)
 
     @cached_property
@@ -114,7 +141,7 @@ class Problem:
     def log_likelihood_as_stated(self, values: Array, y: Array) -> Array:
         total = np.zeros(values.shape[2:])
         for term in self.likelihoods:
-            total = total + term.given(values).log_likelihood(y[term.span]).sum(axis=0)
+            total = total + term.log_likelihood(values, y[term.span]).sum(axis=0)
         return total
 
     def log_likelihood_of_squares(self, residuals: Array) -> Array:
@@ -143,15 +170,15 @@ class Problem:
         shares = np.array([np.mean(self.model.allows(values)) for values in blocks])
         return float(shares.mean()), float(shares.std(ddof=1) / shares.mean() / len(shares) ** 0.5)
 
-    def with_unused_inputs(self, draws: Draws, seed: int) -> Draws:
+    def with_unused_inputs(
+        self, draws: Draws, seed: int, names: Sequence[str] | None = None
+    ) -> Draws:
         """Inputs that the data say nothing of keep their priors."""
-        rng = stream(seed, Stream.UNUSED_INPUTS)
-        values = self.model.values(
-            draws.columns, lambda _, distribution: distribution.quantile(rng.random(len(draws)))
-        )
-        return Draws(
-            {name: values[name] for name in self.model.uncertain}, draws.weights, size=len(draws)
-        )
+        missing = [x for x in names or self.model.uncertain if x not in draws.columns]
+        return completed(self.model, draws, missing, stream(seed, Stream.UNUSED_INPUTS))
+
+    def using(self, model: Model | None = None, settings: Settings | None = None) -> "Problem":
+        return Problem(model or self.model, self.series, self.free, settings or self.settings)
 
     @cached_property
     def scale_is_estimated(self) -> bool:
@@ -164,3 +191,23 @@ class Problem:
         ]
         used = graph.names(*self.model.resolve(x for x in spreads if isinstance(x, Node)))
         return bool(self.squares or set(used) & set(self.free))
+
+
+@np.errstate(all="ignore")
+def impossible_data(problem: Problem, points: Array) -> ComputationError:
+    """Names the row that is impossible at the most of these points."""
+    values, worst = problem.solve(points), (-1.0, problem.terms[0], 0)
+    for term in problem.terms:
+        y = problem.y[term.span, None]
+        logs = term.log_likelihood(values, y) if term.family else values[term.curve, term.at]
+        shares = (~np.isfinite(logs)).mean(axis=1)
+        worst = max(worst, (float(shares.max()), term, int(shares.argmax())), key=lambda x: x[0])
+    _, term, k = worst
+    given = listing(f"{key} = {values[i, term.at][k, 0]:.4g}" for key, i in term.arguments.items())
+    when = problem.model.axis.phrase(problem.times[term.span][k])
+    return ComputationError(
+        f"the data are impossible under the model at every input that was tried. At "
+        f"{problem.series.place(term.name, term.rows[k])} ({when}), `{term.name}` is "
+        f"{problem.y[term.span][k]:g}, and the model has {given or 'no number'}, for example. "
+        f"Change {problem.model.observations[term.name].line}, or leave that row out."
+    )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +28,9 @@ class Profile:
 
 
 def profiles(
-    search: Multistart, point: Array, errors: StandardErrors, level: float
+    search: Multistart, point: Array, errors: StandardErrors, level: float, wanted: Any
 ) -> list[Profile]:
-    """All inputs, in both directions, advance together."""
+    """All `wanted` inputs, in both directions, advance together."""
     problem, space, p = search.problem, search.space, len(point)
     cut = critical_value(search, level)
     if problem.scale_is_estimated:  # this makes the interval exact for a linear model
@@ -41,7 +42,7 @@ def profiles(
     ends = np.concatenate([space.low, space.high])
     points, roots = np.repeat(point[:, None], 2 * p, axis=1), np.zeros(2 * p)
     trails: list[list[tuple[float, float]]] = [[(point[j], 0.0)] for j in which]
-    active = np.flatnonzero(point[which] != ends)
+    active = np.flatnonzero((point[which] != ends) & wanted[which])
     for step in range(_STEPS):
         if not len(active):
             break

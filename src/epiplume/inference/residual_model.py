@@ -34,6 +34,10 @@ class ResidualModel:
     def table(self, values: Array | None = None) -> Array:
         """The residuals, or other values, as [row of the data, term], with NaN for gaps."""
         known = np.where(self.informative, self.residuals if values is None else values, np.nan)
+        for term in self.problem.terms:
+            known[term.span] = np.where(
+                term.hides(self.problem.y[term.span]), np.nan, known[term.span]
+            )
         table = np.full((len(self.problem.series.times), len(self.problem.terms)), np.nan)
         for j, term in enumerate(self.problem.terms):
             table[term.rows, j] = known[term.span]

@@ -45,7 +45,7 @@ def standard_errors(search: Multistart, point: Array) -> StandardErrors:
     information = np.nan_to_num(objective.local(x, y, scale, central=True).information[0])
     near = 1e-4 * np.minimum(rough, np.maximum(abs(point), 1e-6 * space.spread))
     on_bound = np.minimum(point - space.low, space.high - point) <= near
-    unknown = _unidentified(problem.free, information, np.maximum(abs(point), space.spread))
+    unknown = _unidentified(problem.free, information, _no_effect(objective, point, information))
     inside = ~on_bound & ~space.whole
     if problem.likelihoods and not unknown.any():
         information = _observed_information(objective, point, information, inside, scale)
@@ -64,10 +64,21 @@ def standard_errors(search: Multistart, point: Array) -> StandardErrors:
     return StandardErrors(covariance, se, flags.tolist(), unknown)
 
 
-def _unidentified(names: tuple[str, ...], information: Array, size: Array) -> Any:
-    unused = np.diag(information) * size**2 < 1e-9
-    unit = np.where(unused, 0, np.diag(information) ** -0.5)
-    values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(unused))
+def _no_effect(objective: Objective, point: Array, information: Array) -> Any:
+    """The information also vanishes at a bound where a mean is 0, so each input is moved too."""
+    space, y = objective.space, objective.problem.y[:, None]
+    moves = 0.01 * np.hstack([np.diag(space.spread), -np.diag(space.spread)])
+    moved = np.clip(point[:, None] + moves, space.low[:, None], space.high[:, None])
+    changes = abs(objective.value(moved, y) - objective.value(point[:, None], y)).reshape(2, -1)
+    at_bound = np.minimum(point - space.low, space.high - point) < 1e-6 * space.spread
+    flat = np.diag(information) * np.maximum(abs(point), space.spread) ** 2 < 1e-9
+    return flat & ~(at_bound & (changes.max(axis=0) > 1e-6))
+
+
+def _unidentified(names: tuple[str, ...], information: Array, unused: Any) -> Any:
+    flat_here = unused | (np.diag(information) <= 0)
+    unit = np.where(flat_here, 0, np.diag(information) ** -0.5)
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(flat_here))
     flat = vectors[:, values < _FLAT * values.max()]
     linked = abs(flat @ flat.T) > 1e-4
     labels = connected_components(linked)[1]

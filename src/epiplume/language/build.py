@@ -139,7 +139,9 @@ def _apply(parsed: list[tuple[Line, st.Statement | None]], change: str) -> None:
     if not places:
         parsed.append((line, new))
         return
-    old = parsed[places[0]][1]
+    earlier, old = parsed[places[0]]
+    if not earlier.number and earlier.text != change:
+        warn(f"--set `{earlier.text}` has no effect, since `{change}` replaces it")
     if isinstance(new, st.Quantity) and isinstance(old, st.Quantity) and not new.label:
         new = replace(new, label=old.label)
     parsed[places[0]] = (line, new)
@@ -226,10 +228,10 @@ def _inputs(quantities: Iterable[st.Quantity], at_start: AtStart) -> dict[str, I
         distribution = (
             Distribution(item.distribution.family, arguments) if item.distribution else None
         )
-        inputs[name] = Input(name, value, distribution, item.line)
+        inputs[name] = Input(name, value, distribution, item.line, written=item)
         if distribution and distribution.family in FUZZY:
             inputs[name] = Input(
-                name, value or centre(distribution), None, item.line, fuzzy=distribution
+                name, value or centre(distribution), None, item.line, distribution, item
             )
         uses[name] = graph.names(value or ZERO, *arguments.values())
     order = in_order(uses, {name: item.line for name, item in inputs.items()})

@@ -1,7 +1,9 @@
 """An indexed expression for one stratum: its subscripts, sums and lists worked out."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
+from typing import TypeVar
 
 from epiplume.arrays import Array
 from epiplume.errors import InputError
@@ -13,6 +15,7 @@ from epiplume.model import Line
 from epiplume.model.source import ModelError
 from epiplume.model.statements import TableOptions
 
+T = TypeVar("T")
 MAX_OPERATIONS = 1_000_000
 MAX_STATEMENTS = 50_000
 INDEXED = frozenset({"element", "table", "sum", "read"})
@@ -54,6 +57,14 @@ class Elements:
             raise too_large(line)
         return done[part]
 
+    def budgeted(self, items: Iterable[T], count: int, line: Line) -> Iterator[T]:
+        """Each costs as much as the first, so a line that is too large is refused after that."""
+        before = self._spent
+        for k, item in enumerate(items):
+            if k == 1 and before + (self._spent - before) * count > MAX_OPERATIONS:
+                raise too_large(line)
+            yield item
+
     def _special(self, line: Line, part: Node, binding: Binding, indexed: bool) -> Node:
         indices = self._indices
         if part.op == "sym":
@@ -77,8 +88,8 @@ class Elements:
     def _sum(self, line: Line, part: Node, binding: Binding, indexed: bool) -> Node:
         indices, (body,) = self._indices, part.args
         if body.op == "sym" and body.value in indices.shapes:
-            every = (indices.labels[index] for index in indices.shapes[body.value])
-            names = (named(body.value, place) for place in product(*every))
+            strata = product(*(indices.labels[index] for index in indices.shapes[body.value]))
+            names = [named(body.value, place) for place in strata]
             return graph.total(self.numbers.get(name) or symbol(name) for name in names)
         unbound = (x for x in indices.free([] if part.value else [body], True) if x not in binding)
         over = [part.value] if part.value else [(x, x) for x in unbound]
@@ -86,7 +97,8 @@ class Elements:
             hint = "Write sum(I), or sum(C[age, j] * I[j] for j in age)."
             raise line.error("this sum has no index to run over", hint, line.text.find("sum"), 3)
         terms = []
-        for labels in product(*(indices.labels[index] for _, index in over)):
+        every = [indices.labels[index] for _, index in over]
+        for labels in self.budgeted(product(*every), math.prod(map(len, every)), line):
             inner = {key: (index, x) for (key, index), x in zip(over, labels, strict=True)}
             terms.append(_number_first(self.value(line, body, {**binding, **inner}, indexed)))
         return graph.total(terms)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 from epiplume.expr import graph
@@ -129,13 +129,16 @@ class _Expansion:
             cases = ((b, replace(item, word=_renamed(item.word, place))) for b, place in places)
         else:
             cases = ((binding, item) for binding in self._over(item.expressions(), item.line))
-        for binding, made in cases:
+        listed = list(islice(cases, elements.MAX_STATEMENTS + 1))
+        if len(listed) > elements.MAX_STATEMENTS:
+            raise too_large(item.line)
+        for binding, made in self._elements.budgeted(listed, len(listed), item.line):
             yield made.mapped(partial(self._elements.value, item.line, binding=binding))
 
     def _changes(self, item: st.Event | st.Scenario) -> st.Statement:
         value, parts = partial(self._elements.value, item.line), list[Any]()
         for word, *others in item.changes if isinstance(item, st.Event) else item.measures:
-            for binding in self._over(word.subscripts, item.line):
+            for binding in self._each_entry(word, item.line):
                 try:
                     placed = self._placed(word, binding)
                 except OutsideError:
@@ -146,6 +149,13 @@ class _Expansion:
         if isinstance(item, st.Scenario):
             return replace(item, measures=tuple(st.Measure(*x) for x in parts))
         return replace(item, times=tuple(value(x, {}) for x in item.times), changes=tuple(parts))
+
+    def _each_entry(self, word: Word, line: Line) -> Iterator[Binding]:
+        """As where it is declared, `C[age, age]` is the whole matrix, here and on the right."""
+        names = [x.value for x in word.subscripts if x.op == "sym" and self._indices.free([x])]
+        if len(names) == len(set(names)):
+            return self._over(word.subscripts, line)
+        return (binding for binding, _ in self._declared(word))
 
 
 def _is_matrix(item: st.Quantity) -> bool:

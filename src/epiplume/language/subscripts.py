@@ -101,7 +101,13 @@ class Indices:
         return place
 
     def place(self, name: str, subscripts: Sequence[Node], binding: Binding, line: Line) -> Place:
-        return self._within(name, tuple(self._label(part, binding) for part in subscripts), line)
+        def label(k: int, part: Node) -> str:
+            # An index that stands twice on the left is told apart by its place.
+            index, own = binding.get(str(k), ("", ""))
+            by_place = part.op == "sym" and part.value == index and index not in binding
+            return own if by_place else self._label(part, binding)
+
+        return self._within(name, tuple(label(k, x) for k, x in enumerate(subscripts)), line)
 
     def _label(self, part: Node, binding: Binding) -> str:
         stepping = part.op in ("add", "sub") and part.args[1].op == "num"

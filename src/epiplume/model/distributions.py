@@ -64,6 +64,16 @@ class Frozen:
         x = self._ppf(self._from + u * (self._to - self._from), *self._parameters)
         return np.asarray(np.clip(x, self._lower, self._upper))  # only rounding can stray
 
+    @np.errstate(all="ignore")
+    def level(self, x: Any) -> Array:
+        """The inverse of `quantile`. A whole number is at the middle of its step."""
+        at = (
+            self._cdf(x, *self._parameters) + self._cdf(x - self.family.discrete, *self._parameters)
+        ) / 2
+        return np.asarray(
+            np.clip((at - self._from) / (self._to - self._from), 2.0**-54, 1 - 2.0**-53)
+        )
+
     def support(self) -> tuple[Array, Array]:
         return self.quantile(np.float64(0)), self.quantile(np.float64(1))
 
@@ -89,6 +99,27 @@ class ObservationModel:
 
     def log_likelihood(self, y: Any) -> Any:
         return self.family.log_density(y, *self.parameters)
+
+    @np.errstate(all="ignore")
+    def log_probability(self, low: Any, high: Any) -> Any:
+        """Of low <= y < high."""
+        family, x = self.family, self.parameters
+        if family.discrete:
+            low, high = np.ceil(low) - 1, np.ceil(high) - 1
+        below, above = (
+            np.where(np.isinf(end) | (family.discrete & (end < 0)), end > 0, family.cdf(end, *x))
+            for end in (low, high)
+        )
+        inside = (
+            np.where(below > 0.5, family.sf(low, *x) - family.sf(high, *x), above - below)
+            if family.sf
+            else above - below
+        )
+        # Far in a tail the difference is lost to rounding. The nearest value keeps the slope.
+        nearest = np.where(below > 0.5, low + family.discrete, high)
+        return np.where(
+            inside > 1e-13 * below + 1e-290, np.log(inside), self.log_likelihood(nearest)
+        )
 
     @np.errstate(all="ignore")
     def draw(self, rng: np.random.Generator) -> Array:

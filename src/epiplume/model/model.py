@@ -1,8 +1,8 @@
 """A checked model: what every analysis starts from."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from epiplume.expr.evaluate import Formulas, evaluate
 from epiplume.expr.graph import Node
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution, Frozen
+from epiplume.model.fuzzy import centre, moved_with
 from epiplume.model.source import Line
 from epiplume.model.time_axis import TimeAxis, TimeLike
 
@@ -43,6 +44,10 @@ class Input:
     prior: Distribution | None
     line: Line
     fuzzy: Distribution | None = None
+    written: st.Quantity | None = None
+    # For a scenario's copy of an input: that input, and its distribution under the scenario.
+    follows: str = ""
+    moved: Distribution | None = None
 
     @cached_property
     def formula(self) -> Formulas:
@@ -53,20 +58,38 @@ class Input:
         """What a draw of it is made from."""
         return [*self.prior.arguments.values()] if self.prior else [self.value or graph.ZERO]
 
+    @property
+    def parts(self) -> list[Node]:
+        stated = self.prior or self.fuzzy
+        return [self.value or graph.ZERO, *(stated.arguments.values() if stated else ())]
+
+    def copy(self, name: str, parts: Sequence[Node]) -> "Input":
+        """With other `parts`. It is paired with this one, member by member."""
+        stated, value = (
+            self.prior or self.fuzzy,
+            parts[0] if self.written and self.written.value else None,
+        )
+        moved = stated and replace(
+            stated, arguments=dict(zip(stated.arguments, parts[1:], strict=True))
+        )
+        if self.fuzzy and moved:
+            value = value or centre(moved)
+        return Input(name, value, None, self.line, follows=self.name, moved=moved)
+
     @cached_property
     def _fixed(self) -> Frozen | None:
         """A distribution of plain numbers is set up once, not for each block of members."""
-        assert self.prior is not None
-        return None if graph.names(*self.prior.arguments.values()) else self._checked({})
+        return None if self.moved or graph.names(*self.sources) else self._checked({})
 
     def frozen(self, values: Mapping[str, Any]) -> Frozen:
         return self._fixed or self._checked(values)
 
     def _checked(self, values: Mapping[str, Any]) -> Frozen:
-        assert self.prior is not None
-        frozen = self.prior.given(values)
+        stated = self.prior or self.moved
+        assert stated is not None
+        frozen = stated.given(values)
         if fault := frozen.fault():
-            family = self.prior.family
+            family = stated.family
             if family not in self.line.text:
                 raise self.line.error(
                     f"the spread of `{self.name}` is not above 0",
@@ -142,23 +165,25 @@ class Model:
         return {name: float(value) for name, value in self.values({}).items()}
 
     def values(
-        self,
-        given: Mapping[str, Any],
-        draw: Callable[[str, Frozen], Any] | None = None,
+        self, given: Mapping[str, Any], draw: Callable[[str, Frozen], Any] | None = None
     ) -> dict[str, Any]:
-        """Every input: as `given`, or else from `draw` if it has a prior, or else as written."""
+        """Every input: as `given`, or from `draw` if that gives it a value, or else as written."""
         values: dict[str, Any] = {}
+        varied = set(given)
         for name, item in self.inputs.items():
             if name in given:
                 values[name] = given[name]
-            elif item.prior and draw:
-                values[name] = draw(name, item.frozen(values))
+            elif item.prior and draw and (drawn := draw(name, item.frozen(values))) is not None:
+                values[name] = drawn
+                varied.add(name)
+            elif item.follows in varied:
+                values[name] = _paired(self.inputs[item.follows], item, values)
             elif item.value is None:
                 values[name] = item.frozen(values).quantile(np.float64(0.5))
-            elif item.value.op == "num":
-                values[name] = item.value.value
             else:
-                values[name] = item.formula(values)[0]
+                values[name] = (
+                    item.value.value if item.value.op == "num" else item.formula(values)[0]
+                )
         return values
 
     def allows(self, values: Mapping[str, Any]) -> Any:
@@ -245,3 +270,18 @@ class Model:
         other = replace(self, axis=self.axis.adjusted(until, every))
         object.__setattr__(other, "cache", self.cache)  # the equations are the same
         return other
+
+
+@np.errstate(all="ignore")
+def _paired(original: Input, copy: Input, values: Mapping[str, Any]) -> Any:
+    """The value that has the same place in the copy's distribution as the original in its own."""
+    x, stated = values[original.name], original.prior or original.fuzzy
+    if not (stated and copy.moved):
+        return x  # a value that is given no longer follows its formula
+    before, after = (Formulas(d.arguments.values())(values) for d in (stated, copy.moved))
+    same = reduce(np.logical_and, map(np.equal, before, after))
+    if np.all(same):
+        return x
+    if original.fuzzy:
+        return np.where(same, x, moved_with(stated, copy.moved, values, x))
+    return np.where(same, x, copy.frozen(values).quantile(original.frozen(values).level(x)))

@@ -47,5 +47,11 @@ class AtStart:
     def __call__(self, expression: Node) -> Node:
         return graph.rewrite([expression], self._rule)[0]
 
+    def of_time(self, expression: Node) -> Node:
+        """With only the time and the totals of flows taken at the start."""
+        return graph.rewrite(
+            [expression], lambda x: x if x.op == "sym" and x is not TIME else self._rule(x)
+        )[0]
+
     def _rule(self, item: Node) -> Node:
         return ZERO if item.op in ("incidence", "cumulative") else self._leaves.get(item, item)

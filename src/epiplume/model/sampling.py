@@ -4,22 +4,26 @@ Every block is an independent randomisation of the design. Their means are indep
 where the members within a block are not, which is what gives an honest standard error.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.errors import InputError, unknown
+from epiplume.errors import InputError, listing, unknown
+from epiplume.expr import graph
 from epiplume.expr.evaluate import evaluate
 from epiplume.lazy import stats
+from epiplume.messages import plural, warn
+from epiplume.model.distributions import Frozen
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import Model
 
 MAX_SAMPLES = 10**10
 _MAX_BLOCK = 2**16
+_REDRAWS = 2000
 _RAREST = 1e-5  # the least share of draws that `require` lines must let through
 
 Generator = np.random.Generator
@@ -66,6 +70,9 @@ class Stream(IntEnum):
     SOBOL = 7
     SOLVER = 8
     FUZZY = 9
+    MISSING_INPUTS = 10
+    REPEATED_OBSERVATIONS = 11
+    STAIRCASE = 12
 
 
 def stream(seed: int, use: Stream, *path: int) -> Generator:
@@ -77,8 +84,9 @@ def from_unit_cube(model: Model, points: Array, names: tuple[str, ...]) -> Draws
     """Draws of the inputs `names` at points of the unit cube, one row of `points` for each."""
     inside = np.clip(points, 2.0**-54, 1 - 2.0**-53)  # a normal quantile of 0 is infinite
     rows = dict(zip(names, inside, strict=True))
-    held = {name: model.nominal[name] for name in model.uncertain if name not in rows}
-    values = model.values(held, lambda name, distribution: distribution.quantile(rows[name]))
+    values = model.values(
+        {}, lambda name, prior: prior.quantile(rows[name]) if name in rows else None
+    )
     return Draws({name: values[name] for name in names}, size=points.shape[1])
 
 
@@ -154,3 +162,31 @@ class Design:
             f"only {found} of {tried:,} draws meet the `require` lines",
             "Loosen this one, or move the distributions towards it.",
         )
+
+
+def completed(model: Model, draws: Draws, names: Sequence[str], rng: Generator) -> Draws:
+    """With `names` drawn from their priors, given each member's other inputs and `require`."""
+    added, rows = {name: np.empty(len(draws)) for name in names}, np.arange(len(draws))
+    for _ in range(_REDRAWS):
+        part = draws.take(rows)
+
+        def draw(name: str, prior: Frozen, size: int = len(rows)) -> Array | None:
+            return prior.quantile(rng.random(size)) if name in added else None
+
+        values = model.values(part.columns, draw)
+        for name, column in added.items():
+            column[rows] = values[name]
+        rules = (x for x in model.requirements if added.keys() & set(graph.names(x.condition)))
+        if not len(
+            rows := rows[
+                ~np.broadcast_to(replace(model, requirements=(*rules,)).allows(values), len(rows))
+            ]
+        ):
+            break
+    else:
+        warn(f"no value of {listing(names)} meets `require` in {plural(len(rows), 'draw')}")
+    columns = {**draws.columns, **added}
+    order = [x for x in model.uncertain if x in columns]
+    return Draws(
+        {name: columns[name] for name in (*order, *columns)}, draws.weights, size=len(draws)
+    )

@@ -29,6 +29,9 @@ class TimeAxis:
     unit: str = ""
     origin: date | None = None
     months: int = 0
+    # As the model states them. --until changes what is shown, and not what the model means.
+    own_end: float | None = None
+    own_interval: float | None = None
 
     @property
     def stop(self) -> float:
@@ -49,14 +52,19 @@ class TimeAxis:
             return 1.0
         return float(10.0 ** max(-300, math.floor(math.log10(span)) - 2))
 
+    @property
+    def window(self) -> float:
+        """That of `incidence`: the reporting interval, which only --every can change."""
+        return self.own_interval or self.interval
+
     def adjusted(self, until: TimeLike | None = None, every: float | None = None) -> TimeAxis:
         if every is not None and not 0 < every < math.inf:
             raise InputError(f"--every must be above 0, not {every:g}")
         end = self.end if until is None else self.read(until, "--until")
+        kept = replace(self, own_end=self.own_end or self.end, own_interval=self.window)
         if every is not None:
-            return replace(self, end=end, every=float(every), months=0)
-        # The interval is the window of `incidence`, so a new end must not change it.
-        return replace(self, end=end, every=self.every if self.end is None else self.interval)
+            kept = replace(kept, every=float(every), own_interval=None, months=0)
+        return replace(kept, end=end)
 
     def times(self, at: TimeLike | Iterable[TimeLike] | None = None) -> Array:
         """The times `at`, in order, or else the reporting times and the end."""
@@ -93,7 +101,7 @@ class TimeAxis:
     def window_starts(self, times: Array, window: float | None = None) -> Array:
         """Where the windows begin that end at `times`. By default they are a reporting interval."""
         if window or not self.months:
-            return times - (window or self.interval)
+            return times - (window or self.window)
         return np.array([self._moved(t, -self.months) for t in times.tolist()])
 
     def _moved(self, t: float, months: int) -> float:

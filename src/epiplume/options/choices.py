@@ -46,7 +46,8 @@ def among(given: Names, known: Iterable[str], kind: str) -> list[str]:
     chosen, offered = [], dict.fromkeys(known)
     for name in split(given):
         plain = re.sub(r"\s*([][,])\s*", r"\1", name)
-        pattern = re.escape(plain).replace(r"\*", "[^],]*", 8) + r"\[.*" * ("[" not in plain)
+        pattern = re.escape(plain).replace(r"\[\*\]", r"\[.+\]").replace(r"\*", "[^],]*", 8)
+        pattern += r"\[.*" * ("[" not in plain)
         found = [plain] if plain in offered else [x for x in offered if re.fullmatch(pattern, x)]
         if not found:
             raise unknown(kind, name, offered)

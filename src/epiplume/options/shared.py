@@ -23,6 +23,7 @@ Data = Annotated[Any, Option("FILE", "A table of observed values.", repeatable=T
 DataUntil = Annotated[TimeLike | None, Option("TIME", "Leave out the data after this time.")]
 Free = Annotated[Names, Option("A,B", "The inputs to estimate; by default all with a prior.")]
 GivenDraws = Annotated[Any, Option("FILE", "Take the members from a table, or a run's folder.")]
+DrawMissing = Annotated[bool, Option("", "Draw the inputs that --draws lacks from their priors.")]
 Samples = Annotated[int | None, Option("N", "How many members.", 4096, implied=True)]
 Order = Annotated[int, Option("K", "Terms of adm after the first, or iterations of vim.")]
 MaxRuns = Annotated[int, Option("N", "Stop after this many runs of the model.")]
@@ -50,6 +51,7 @@ class Sampling(Edits, total=False):
     samples: Samples
     sampler: Annotated[str | None, Option("NAME", "lhs, mc, sobol or halton.", "lhs", implied=True)]
     draws: GivenDraws
+    draw_missing: DrawMissing
     seed: Seed
     level: Level
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
+import epiplume
 from epiplume.errors import ComputationError, EpiplumeError, InputError
 from epiplume.parallel.threads import as_worker
 
@@ -39,10 +40,22 @@ class Cluster:
     def threads(self) -> int:
         return max(1, sum(self._client.nthreads().values()))
 
+    def check_versions(self) -> None:
+        """Dask compares its own libraries, but not ours."""
+        found = self._client.run(lambda: __import__("epiplume").__version__, on_error="return")
+        for address, version in found.items():
+            if version != epiplume.__version__:
+                theirs = f"epiplume {version}" if isinstance(version, str) else "no epiplume"
+                raise InputError(
+                    f"the worker at {address} has {theirs}, and this machine has "
+                    f"{epiplume.__version__}. Install the same version on both."
+                )
+
     def map(self, work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """In order. Dask runs again whatever a lost worker held, with the same result."""
         import cloudpickle
 
+        self.check_versions()
         client, pending = self._client, deque[Any]()
         content = cloudpickle.dumps(work)
         # As a task and not as scattered data, so that it too can be made again.
@@ -50,7 +63,7 @@ class Cluster:
         window = max(16, 3 * self.threads())
         try:
             for item in items:
-                pending.append(client.submit(_run, sent, [item], pure=False))
+                pending.append(client.submit(_run, sent, [item], epiplume.__version__, pure=False))
                 if len(pending) > window:
                     yield self._result(pending.popleft())
             while pending:
@@ -64,7 +77,10 @@ class Cluster:
         try:
             while time.monotonic() - seen < _WITHOUT_WORKERS:
                 try:
-                    return future.result(timeout=1)
+                    found, error = future.result(timeout=1)
+                    if error:
+                        raise error
+                    return found
                 except TimeoutError:
                     seen = time.monotonic() if self._client.nthreads() else seen
         except (EpiplumeError, MemoryError):
@@ -82,8 +98,16 @@ def _unpacked(content: bytes) -> Any:
     return pickle.loads(content)
 
 
-def _run(content: bytes, item: list[Any]) -> Any:
-    return as_worker(_unpacked(content), item[0])
+def _run(content: bytes, item: list[Any], version: str) -> tuple[Any, Exception | None]:
+    """An error comes back as a value: Dask waits for ever on one that it cannot unpack."""
+    try:
+        if epiplume.__version__ != version:  # a worker that joined later
+            raise InputError(f"a worker has epiplume {epiplume.__version__}, and not {version}")
+        return as_worker(_unpacked(content), item[0]), None
+    except (EpiplumeError, MemoryError) as error:
+        return None, error.with_traceback(None)
+    except Exception as error:
+        return None, RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def connect(cluster: Any) -> Cluster:

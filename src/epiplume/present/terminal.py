@@ -19,15 +19,17 @@ _GAP = "  "
 _MOST_ROWS = 200
 
 
-def render(table: Table, heading: Sequence[str], width: int, height: int, thin: bool) -> str:
-    """With `thin`, times are left out until the table fits the height."""
+def render(
+    table: Table, heading: Sequence[str], width: int, height: int, thin: bool, has_at: bool
+) -> str:
+    """With `thin`, times are left out until the table fits. `has_at` is whether --at picks them."""
     table = _arranged(table)
     wrap = partial(textwrap.wrap, width=width, subsequent_indent="    ")
     lines = [part for line in heading for part in wrap(printable(line)) or [""]]
     table = _narrowed(table, width)
     if thin and "time" in table.columns and np.isfinite(table["time"]).any():
         blocks = len(_blocks(cells(table.take(slice(-50, None))), width))
-        table = _thinned(table, (max(height - len(lines), 24) - 2 * blocks) // blocks)
+        table = _thinned(table, (max(height - len(lines), 24) - 2 * blocks) // blocks, has_at)
     if len(table) > _MOST_ROWS:
         note(f"the table shows {_MOST_ROWS} of {len(table):,} rows; --format csv has them all")
         table = table.take(slice(_MOST_ROWS))
@@ -58,7 +60,7 @@ def _narrowed(table: Table, width: int) -> Table:
     return table
 
 
-def _thinned(table: Table, room: int) -> Table:
+def _thinned(table: Table, room: int, has_at: bool) -> Table:
     times = sorted({t for t in table["time"].tolist() if t == t})
     allowed = max(2, room * len(times) // len(table))
     if len(times) <= allowed:
@@ -68,7 +70,8 @@ def _thinned(table: Table, room: int) -> Table:
     shown = {*times[::stride], times[-1]}
     if len(shown) < 6 and (len(times) - 1) % stride:  # few round times would be badly spread
         shown = {times[round(k)] for k in np.linspace(len(times) - 1, 0, allowed, endpoint=False)}
-    note(f"{len(shown)} of {len(times):,} times are shown; --at picks others, --format csv has all")
+    others = "--at picks others, " * has_at
+    note(f"{len(shown)} of {len(times):,} times are shown; {others}--format csv has all")
     return table.take(np.isin(table["time"], list(shown)) | np.isnan(table["time"]))
 
 

@@ -18,7 +18,7 @@ _LONGEST_FORMULA = 200
 class NextGeneration:
     def __init__(self, field: Field, gains: Sequence[infection.Gain], infected: list[int]) -> None:
         self.field, self.infected = field, infected
-        self._others = [i for i in range(len(field.states)) if i not in infected]
+        self._others = infection.renewed(field, gains, infected)
         self._origins = infection.origins(field, gains, infected)
         new = infection.new_infections(gains, infected)
         rates = [graph.total(gain.rate for gain in new if gain.target == i) for i in infected]
@@ -30,14 +30,25 @@ class NextGeneration:
         start[:, [*self._origins, *self.infected]] = 0
         return start
 
-    @np.errstate(all="ignore")
     def disease_free(self, inputs: Mapping[str, Any], count: int) -> tuple[Array, Any]:
-        """Where the population settles without infection, and whether it does.
+        """The state that R0 is for, and whether births and deaths hold the population there.
 
         Implicit steps of growing length follow the dynamics, so they keep what is conserved. A
-        population that grows or dies out has no such state, and is taken as it starts.
+        population with no births, or one that grows or dies out, is taken as it is stated.
         """
-        field, others = self.field, self._others
+        return self._settle(self._others, inputs, count)
+
+    def resting(self) -> list[Array]:
+        """Where the population would end without infection, if anywhere."""
+        others = [i for i in range(len(self.field.states)) if i not in self.infected]
+        points, settled = self._settle(others, self.field.model.nominal, 1)
+        return list(points[settled | (not others)])
+
+    @np.errstate(all="ignore")
+    def _settle(
+        self, others: list[int], inputs: Mapping[str, Any], count: int
+    ) -> tuple[Array, Any]:
+        field = self.field
         start = self._all_susceptible(field.start(inputs, count))
         points, block = start.copy(), np.ix_(range(count), others, others)
         for k in range(60 if others else 0):
@@ -48,10 +59,14 @@ class NextGeneration:
             pace = (abs(jacobian).max(axis=(1, 2)) + 1e-300) * max(3.0 ** (2 - k), 1e-11) * 1.01
             matrix = pace[:, None, None] * np.eye(len(others)) - jacobian
             points[:, others] += np.linalg.solve(matrix, rates[..., None])[..., 0]
-        size = abs(points).sum(axis=1)
-        terms = abs(np.nan_to_num(field.jacobian(points, inputs))).max(axis=(1, 2)) * size
-        settled = abs(field(points, inputs)).max(axis=1) <= 1e-9 * terms
-        settled &= (size >= 1e-6 * abs(start).sum(axis=1)) & (size < 1e9 * field.scale)
+        size, first = abs(points[:, others]).sum(axis=1), abs(start[:, others]).sum(axis=1)
+        terms = abs(np.nan_to_num(field.jacobian(points, inputs)[block])).max(
+            axis=(1, 2), initial=0
+        )
+        settled = (
+            abs(field(points, inputs)[:, others]).max(axis=1, initial=0) <= 1e-9 * terms * size
+        )
+        settled &= (size > 1e-6 * first) & (size < 1e9 * field.scale)
         return np.where(settled[:, None], points, start), settled
 
     def matrices(self, points: Array, inputs: Mapping[str, Any]) -> tuple[Array, Array]:
@@ -128,7 +143,9 @@ class NextGeneration:
         start = self._all_susceptible(np.array([starts], dtype=object))[0].tolist()
         _, settled = self.disease_free(model.nominal, 1)
         states = to_sympy([graph.symbol(state) for state in field.states])
-        empty = {field.states[i]: sympy.Integer(0) for i in self.infected}
+        empty = {
+            x: sympy.sympify(start[i]) for i, x in enumerate(field.states) if i not in self._others
+        }
         rates = [sympy.cancel(x) for x in to_sympy([field.rates[i] for i in self._others], empty)]
         unknowns = [states[i] for i in self._others]
         if not settled[0] or not any(rates):
@@ -142,5 +159,5 @@ class NextGeneration:
         kept = [weights.dot(moved) for weights in jacobian.T.nullspace()]
         for solution in sympy.linsolve([*rates, *kept], unknowns):
             found = dict(zip(self._others, solution, strict=True))
-            return [found.get(i, 0) for i in range(len(states))]
+            return [found.get(i, x) for i, x in enumerate(start)]
         return None

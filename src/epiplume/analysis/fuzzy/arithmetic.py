@@ -17,6 +17,7 @@ from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import Node, choose, node, number, symbol
 from epiplume.model import USUAL, Draws, Feature, Model, Word, require_support, start_of
 from epiplume.model import statements as st
+from epiplume.model.fuzzy import cut
 from epiplume.model.model import Input
 
 _HUGE = 1e100  # rates are held to this, so that an interval that bursts does not fail the run
@@ -24,10 +25,19 @@ _ENDS = ("least", "greatest")
 
 
 def interval_cuts(
-    model: Model, names: Sequence[str], times: Array, boxes: Array, settings: Settings
+    model: Model, names: Sequence[str], times: Array, alphas: Sequence[float], settings: Settings
 ) -> Array:
-    """`boxes` is [alpha, end, fuzzy input]; the result is [end, alpha, variable, time]."""
-    require_support(model, "--method interval", USUAL - {Feature.EVENTS})
+    """[end, alpha, variable, time]"""
+    require_support(model, "--method interval", USUAL - {Feature.EVENTS, Feature.CONSTRAINTS})
+    numbers = {name: item.fuzzy for name, item in model.inputs.items() if item.fuzzy}
+    for name, item in model.inputs.items():
+        follows = item.follows in numbers or name in numbers
+        if follows and {*graph.names(*item.parts), item.follows} & numbers.keys():
+            hint = "Use the default method."
+            raise item.line.error("--method interval needs independent fuzzy inputs", hint)
+    boxes = np.array(
+        [[cut(x, model.nominal, alpha) for x in numbers.values()] for alpha in alphas]
+    ).mT
     outputs = model.resolve(map(symbol, names))
     totals = any(item.op in ("incidence", "cumulative") for item in graph.walk(outputs))
     if totals or set(names) & set(model.outcomes):

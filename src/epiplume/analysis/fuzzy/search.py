@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplume.analysis.fuzzy.cuts import Cut
 from epiplume.arrays import Array
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.model import Draws
@@ -32,12 +33,8 @@ class Extremes:
 class BoxSearch:
     """Positions are in the unit cube. A goal is an output and a sense; the greatest come first."""
 
-    def __init__(
-        self, reader: OutcomeReader, low: dict[str, float], high: dict[str, float]
-    ) -> None:
-        self._reader, self._names = reader, list(low)
-        self._low, self._high = (np.array(list(x.values()))[:, None] for x in (low, high))
-        self._wide = np.flatnonzero(self._high > self._low)
+    def __init__(self, reader: OutcomeReader, cut: Cut) -> None:
+        self._reader, self._cut, self._wide = reader, cut, cut.wide
         self._best = np.full(2 * len(reader.labels), -np.inf)
         self._at = np.zeros((len(self._best), len(self._wide)))
         self._runs = 0
@@ -86,11 +83,7 @@ class BoxSearch:
         found, size = np.empty(places.shape), max(256, _BATCH // rows)
         for start in range(0, len(positions), size):
             part = positions[start : start + size]
-            points = np.repeat(self._low, len(part), axis=1)
-            points[self._wide] = (
-                self._low[self._wide] * (1 - part.T) + self._high[self._wide] * part.T
-            )
-            values = self._solve(Draws(dict(zip(self._names, points, strict=True))))
+            values = self._solve(self._cut.draws(self._cut.within_constraints(part)))
             for half, sign in (slice(rows), 1), (slice(rows, None), -1):
                 signed = np.fmax(sign * values, -np.inf)
                 top = signed.argmax(axis=1)

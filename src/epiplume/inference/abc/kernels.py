@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
+from epiplume.inference.objective import Space
 from epiplume.lazy import special
+from epiplume.stats.quantiles import quantiles_of
 from epiplume.stats.resampling import pick, systematic
 
 KERNELS = ("normal", "uniform")
 _MOST_CENTRES = 1000
+_DECADES = 100  # the ratio of a prior's outer deciles, above which it spans orders of magnitude
 # Runs are cheap, so steps are long, and a fifth of them longer still: that evens the weights of
 # draws far out in a tail.
 _REACHES, _SHARES = np.array([1.3, 2.2]), np.array([0.8, 0.2])
@@ -80,3 +83,27 @@ class Mixture:
             jumps = abs(x[:, None] - centres)
             density *= special.ndtr((0.5 - jumps) / sd) - special.ndtr((-0.5 - jumps) / sd)
         return np.asarray(np.einsum("ij,j->i", density, self._weights))
+
+
+class ScaledMixture:
+    """Inputs that span decades move by factors. Equal steps would not reach their small values."""
+
+    def __init__(self, kind: str, centres: Array, weights: Array, space: Space) -> None:
+        low, high = quantiles_of(space.sample, [0.1, 0.9])
+        self._logged = (space.low >= 0) & (high > _DECADES * low) & ~space.whole
+        spread = np.where(
+            self._logged, np.ptp(self._scaled(np.array([low, high]).T), axis=1), space.spread
+        )
+        self._mixture = Mixture(kind, self._scaled(centres), weights, space.whole, spread)
+
+    def _scaled(self, points: Array) -> Array:
+        return np.where(self._logged[:, None], np.log(np.maximum(points, 1e-300)), points)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        points = self._mixture.sample(count, rng)
+        points[self._logged] = np.exp(points[self._logged])
+        return points
+
+    def log_density(self, points: Array) -> Array:
+        scaled = self._scaled(points)
+        return np.asarray(self._mixture.log_density(scaled) - scaled[self._logged].sum(axis=0))

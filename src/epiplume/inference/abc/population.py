@@ -10,7 +10,7 @@ import numpy as np
 
 from epiplume.arrays import Array, effective_size
 from epiplume.inference.abc.distances import Distance
-from epiplume.inference.abc.kernels import Mixture
+from epiplume.inference.abc.kernels import ScaledMixture
 from epiplume.inference.objective import Space
 from epiplume.inference.problem import Problem
 from epiplume.model import Stream, stream
@@ -122,19 +122,16 @@ class Sampler:
         distances = np.concatenate([batch.distances for batch in batches])[:count]
         return Population(points, weights, distances, tolerance, evidence, error, runs, step)
 
-    def _mixture(self, old: Population, tolerance: float) -> Mixture | None:
+    def _mixture(self, old: Population, tolerance: float) -> ScaledMixture | None:
         """Around those that already meet the tolerance: they are a sample of what is sought."""
         if self._space is None:
             return None
         least = np.sort(old.distances)[: 10 * len(old.points) + 10][-1]
         near = old.distances <= max(tolerance, least)
-        space = self._space
-        return Mixture(
-            self._kernel, old.points[:, near], old.weights[near], space.whole, space.spread
-        )
+        return ScaledMixture(self._kernel, old.points[:, near], old.weights[near], self._space)
 
     def _batches(
-        self, mixture: Mixture | None, tolerance: float, step: int, limit: RunLimit
+        self, mixture: ScaledMixture | None, tolerance: float, step: int, limit: RunLimit
     ) -> Iterator[_Batch]:
         """Until enough are accepted. Each has its own random stream, so threads change nothing."""
         done = accepted = barren = 0
@@ -162,7 +159,7 @@ class Sampler:
 
     @np.errstate(all="ignore")
     def _propose(
-        self, mixture: Mixture | None, tolerance: float, rng: np.random.Generator, most: int
+        self, mixture: ScaledMixture | None, tolerance: float, rng: np.random.Generator, most: int
     ) -> _Batch:
         problem = self.problem
         if mixture:

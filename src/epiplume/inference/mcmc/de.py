@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
-from epiplume.errors import ComputationError
 from epiplume.inference.mcmc.diagnostics import diagnose, nearly_independent
-from epiplume.inference.problem import Problem
+from epiplume.inference.problem import Problem, impossible_data
 from epiplume.inference.smc import anneal
 from epiplume.lazy import special
 from epiplume.model import Draws
@@ -103,9 +102,8 @@ class Posterior:
         """From the prior to the posterior by small powers of the likelihood, so no mode is lost."""
         states = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count)))
         if not np.isfinite(states.log_likelihood).any():
-            raise ComputationError(
-                "the data are impossible, or the model fails, for every draw from the priors"
-            )
+            points = np.array(list(self.draws(states.z[:, :512]).columns.values()))
+            raise impossible_data(self.problem, points)
         start = states.take(np.isfinite(states.log_likelihood)), 0.0
         return anneal(start, _increment, partial(self._raise_power, count), _MAX_STAGES)[0]
 

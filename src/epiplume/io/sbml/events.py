@@ -7,12 +7,13 @@ from typing import Any
 from epiplume.expr import graph
 from epiplume.expr.graph import COMPARISONS, ONE, TIME, ZERO, Node, choose, node, number
 from epiplume.io.sbml.mathml import UnsupportedError
+from epiplume.model.timing import NEVER
 
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 # What `t op c` is just before, and just after, a time t.
 _BEFORE = {"lt": "le", "le": "le", "gt": "gt", "ge": "gt", "eq": ZERO, "ne": ONE}
 _AFTER = {"lt": "lt", "le": "lt", "gt": "ge", "ge": "ge", "eq": ZERO, "ne": ONE}
-_NEVER = number(-1)
+_NEVER = number(NEVER)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def read_event(
 def _firings(
     trigger: Node, true_at_first: bool, is_fixed: Callable[[Node], bool]
 ) -> list[Node] | None:
-    """The times at which the trigger turns true; -1 for a candidate at which it does not."""
+    """The times at which the trigger turns true; NEVER for a candidate at which it does not."""
     tests: dict[Node, tuple[str, Node]] = {}
     for item in graph.walk([trigger]):
         if item.op in COMPARISONS and TIME in item.args:

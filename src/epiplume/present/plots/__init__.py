@@ -6,6 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import epiplume
 from epiplume.errors import InputError, unknown
 from epiplume.files import PathLike, write_whole
 from epiplume.results.result import Result
@@ -23,7 +24,7 @@ def kinds_of(result: Result) -> dict[str, str]:
 
 def plot(result: Result, file: PathLike | None = None, *, kind: str | None = None) -> "Figure":
     """Draw a result as a Matplotlib figure. With `file`, also save it as PNG, SVG or PDF."""
-    from epiplume.present.plots.style import legend, styled
+    from epiplume.present.plots.style import choice, legend, styled
 
     image_format = None if file is None else format_of(Path(file))
     kinds = kinds_of(result)
@@ -33,6 +34,9 @@ def plot(result: Result, file: PathLike | None = None, *, kind: str | None = Non
         raise unknown("kind of plot", kind, kinds)
     kind = kind or next(iter(kinds))
     draw = getattr(import_module(f"{__name__}.{kinds[kind]}"), kind)
+    declared = getattr(getattr(epiplume, result.command, None), "declaration", None)
+    chooses = declared and "variables" in declared.options and kind != "curves"
+    choice.set("; choose with --variables" if chooses else "")
     with styled():  # a choice between models shows the estimates of the best
         figure: Figure = draw(
             getattr(result, "best", result) if kinds[kind] == "estimates" else result

@@ -58,6 +58,7 @@ def styled() -> AbstractContextManager[None]:
     return mpl.rc_context(_STYLE)
 
 
+choice: ContextVar[str] = ContextVar("choice", default="")  # how the user can choose the panels
 _columns: ContextVar[int] = ContextVar("columns", default=4)
 
 
@@ -92,7 +93,7 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A panel for each name, up to MAX_PANELS, headed with the name and its label."""
     if len(names) > MAX_PANELS:
-        note(f"the plot shows the first {MAX_PANELS} of {len(names)}; choose with --variables")
+        note(f"the plot shows the first {MAX_PANELS} of {len(names)}{choice.get()}")
     count = max(1, min(len(names), MAX_PANELS))
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     columns, alone = min(columns, _columns.get()), count == 1 < _columns.get()

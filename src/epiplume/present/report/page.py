@@ -13,8 +13,8 @@ import numpy as np
 from epiplume import __version__
 from epiplume.commands.base import Command, Request
 from epiplume.commands.forecast import Forecast
-from epiplume.commands.report import ReportParts, run_parts
-from epiplume.engine import SOLVERS, Numerics
+from epiplume.commands.report import ReportOptions, ReportParts, run_parts
+from epiplume.engine import SOLVERS
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.files import PathLike, read_bytes, write_whole
@@ -22,7 +22,7 @@ from epiplume.io.loading import ModelLike
 from epiplume.messages import Messages, collecting, note
 from epiplume.model import Model
 from epiplume.options import Option, choices
-from epiplume.options.shared import Data, Free, GivenDraws, Level, Samples, Seed, Span
+from epiplume.options.shared import Span
 from epiplume.present import plots, terminal
 from epiplume.present.report import typeset
 from epiplume.present.report.diagram import flow_diagram
@@ -43,15 +43,6 @@ class Report(ModelResult):
         return {"report": lambda: Table({"finding": self.findings})}
 
 
-class _Options(Numerics, Span, total=False):
-    data: Data
-    free: Free
-    draws: GivenDraws
-    samples: Samples
-    seed: Seed
-    level: Level
-
-
 _COMMAND = Command(solvers=(*SOLVERS, "master"), defaults={"level": 0.9, "rtol": None})
 
 
@@ -62,7 +53,7 @@ def report(
     out: Annotated[
         PathLike | None, Option("FILE", "The HTML file; by default report.html.")
     ] = None,
-    **options: Unpack[_Options],
+    **options: Unpack[ReportOptions],
 ) -> Report:
     """Run all that a model allows, and write one HTML file."""
     if out is not None:
@@ -102,7 +93,9 @@ def _command(source: str, options: Mapping[str, Any]) -> str:
             value = [f"{a}={b}" for a, b in value.items()]
         listed = [",".join(choices.split(value))] if key == "free" and value else value
         for item in listed if isinstance(listed, list | tuple) else [listed]:
-            if item is not None and key != "cluster":
+            if item is True:
+                parts.append(f"--{key.replace('_', '-')}")
+            elif item is not None and item is not False and key != "cluster":
                 plain = isinstance(item, str | int | float | os.PathLike)
                 parts += [f"--{key.replace('_', '-')}", str(item) if plain else "FILE"]
     return shlex.join(parts)
