@@ -15,6 +15,7 @@ test: .venv/.dev
 
 validate: .venv/.dev
 	$(BIN)/pytest -q -n 2 -m validate
+	RELATION_EXAMPLES=40 $(BIN)/pytest -q -n 2 tests/test_relations.py
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

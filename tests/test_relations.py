@@ -5,14 +5,16 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import epiplume as ep
 
 from generated import FIRST_ORDER, ODE, mixtures
 
-several = settings(max_examples=int(os.environ.get("RELATION_EXAMPLES", 12)))
+several = settings(
+    max_examples=int(os.environ.get("RELATION_EXAMPLES", 4)), phases=[Phase.generate]
+)
 DETERMINISTIC = (*ODE, *FIRST_ORDER)
 GIVEN = st.sampled_from(["equal", "weighted"])
 NAMES = ["S", "I", "cases"]

@@ -1,10 +1,12 @@
 import csv
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -193,3 +195,104 @@ def test_a_narrow_interval_about_a_year_keeps_its_digits(cli, folder):
     (folder / "m.plume").write_text("time 0 to 1\nyear = 2026 ± 0.4\noutcome when = year\nx = t")
     out = cli("outcomes", "m.plume", "--seed", 1)[1]
     assert out.splitlines()[-1].split()[4:7] == ["2025.6", "2026", "2026.4"]
+
+
+def test_a_repeated_option_adds_up_or_is_refused(cli):
+    code, out, _ = cli(
+        "solve",
+        "seir",
+        "--variables",
+        "S",
+        "--variables",
+        "I",
+        "--at",
+        1,
+        "--at",
+        2,
+        "--format",
+        "csv",
+    )
+    assert (code, out.split()[0], len(out.split())) == (0, "time,S,I", 3)
+    code, _, err = cli("solve", "seir", "--until", 1, "--until", 2)
+    assert (code, "--until takes one value" in err) == (2, True)
+
+
+def test_a_reading_option_reaches_interpolate_or_is_warned_of(cli, folder):
+    (folder / "d.csv").write_text("t,place,m\n0,A,1\n10,A,3\n0,B,5\n10,B,5\n")
+    (folder / "m.plume").write_text('time 0 to 10\ninit x = 0\nx\' = interpolate("d.csv", "m")')
+    assert "--where 'place=A'" in cli("solve", "m.plume")[2]
+    assert ep.solve("m.plume", where="place=A")["x"][-1] == pytest.approx(20)
+    steps = 'x\' = interpolate("d.csv", "m", "constant", where = "place=A")'
+    assert ep.solve("m.plume", set=steps)["x"][-1] == pytest.approx(10)
+    assert "--where has no effect" in cli("solve", "seir", "--where", "a=b")[2]
+
+
+def test_advice_names_only_options_that_the_command_has(cli, folder):
+    (folder / "d.csv").write_text("t,y\n1,0\n2,1\n")
+    (folder / "m.plume").write_text(
+        "time 0 to 2\nindex s = 1..17\ninit x[s] ~ normal(0, 1)\nobserve y ~ normal(x, 5)"
+    )
+    err = cli(
+        "abc",
+        "m.plume",
+        "--data",
+        "d.csv",
+        "--generations",
+        1,
+        "--particles",
+        50,
+        "--plot",
+        "p.svg",
+    )[2]
+    assert ("first 16 of 17" in err, "--variables" in err) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "words", [["convert"], ["forecast", "--table", "final", "--format", "csv"]]
+)
+def test_redirected_output_is_utf8(folder, words):
+    (folder / "m.plume").write_text('title "β ±"\ntime 0 to 1\nβ ~ uniform(0, 1)', encoding="utf-8")
+    command, environment = (
+        [sys.executable, "-m", "epiplume", *words, "m.plume"],
+        {**os.environ, "PYTHONIOENCODING": "cp1252"},
+    )
+    assert (
+        "β"
+        in subprocess.run(command, env=environment, capture_output=True, check=True).stdout.decode()
+    )
+
+
+def test_a_file_that_is_open_elsewhere_leaves_the_folder_as_it_was(cli, folder, monkeypatch):
+    def run(seed):
+        return cli(
+            "outcomes",
+            "sir-counts",
+            "--solver",
+            "gillespie",
+            "--samples",
+            16,
+            "--seed",
+            seed,
+            "--out",
+            "run",
+        )[0]
+
+    def locked(self, target, real=Path.replace):
+        if target.name == "draws.csv":
+            raise PermissionError(13, "Access is denied")
+        return real(self, target)
+
+    assert run(1) == 0
+    before = {path: path.read_bytes() for path in folder.glob("run/*")}
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", locked)
+        assert run(2) == 2
+    assert {path: path.read_bytes() for path in folder.glob("run/*")} == before
+    assert run(2) == 0
+
+
+def test_names_are_plain_text():
+    parsed = ep.load("boarding-school")
+    assert {
+        type(x) for x in (*parsed.states, *parsed.uncertain, *parsed.nominal, parsed.axis.unit)
+    } == {str}

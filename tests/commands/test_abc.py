@@ -169,7 +169,7 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(folder):
 
 def test_models_must_share_their_observations():
     other = ep.load("cocaine-m2", set="observe O")
-    data = pd.read_csv(other.data, comment="#").assign(O=0.1)
+    data = pd.read_csv(other.folder / other.data[0].path, comment="#").assign(O=0.1)
     with pytest.raises(ep.InputError, match="cocaine-m2 observes n, o, r, h, O"):
         ep.abc("cocaine-m1", other, data=data)
 

@@ -67,19 +67,32 @@ def test_failed_refits_are_counted(monkeypatch):
     assert result.failed == 200 - len(result.draws) > 0
 
 
-def test_intervals_cover_the_truth():
+@pytest.mark.parametrize(
+    ("level", "rounds"), [(0.5, 100), pytest.param(0.95, 2000, marks=pytest.mark.validate)]
+)
+def test_intervals_cover_the_truth(level, rounds):
     parsed, rng = ep.parse(SIR, set=[*RANGES, "observe I"]), np.random.default_rng(5)
-    curve, truth, rounds = ep.solve(ep.parse(SIR), at=T)["I"], np.array([0.3, 0.1]), 150
+    curve, truth = ep.solve(ep.parse(SIR), at=T)["I"], np.array([0.3, 0.1])
     hits = np.zeros((2, 2))
     for seed in range(rounds):
-        options = {"data": {"t": T, "I": rng.normal(curve, 10)}, "starts": 1, "seed": seed}
-        ends = ep.bootstrap(parsed, samples=400, **options).to_pandas()[["q0.025", "q0.975"]]
+        options = {
+            "data": {"t": T, "I": rng.normal(curve, 10)},
+            "starts": 1,
+            "seed": seed,
+            "level": level,
+        }
+        ends = ep.bootstrap(parsed, samples=1000, **options).to_pandas().iloc[:, [3, 5]]
         profile = ep.fit(parsed, profile=True, **options).to_pandas()[["lower", "upper"]]
         hits += [(x.iloc[:, 0] <= truth) & (truth <= x.iloc[:, 1]) for x in (ends, profile)]
     print("coverage of bootstrap and profile:", hits / rounds)
-    np.testing.assert_allclose(hits / rounds, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / rounds))
+    # The bootstrap takes the fitted sd as known, which is a normal quantile in place of Student's.
+    of_bootstrap = 2 * stats.t.cdf(stats.norm.ppf((1 + level) / 2), len(T) - 2) - 1
+    allowed = 3 * np.sqrt(level * (1 - level) / rounds)
+    assert level + allowed < 1  # or an interval that is too wide could not fail
+    np.testing.assert_allclose(hits / rounds, [[of_bootstrap] * 2, [level] * 2], atol=allowed)
 
 
+@pytest.mark.validate
 def test_prediction_bands_cover_new_points():
     changes = [*RANGES, "cv ~ uniform(0.01, 1)", "observe y ~ normal(I, cv * I)"]
     parsed, rng = ep.parse(SIR, set=changes), np.random.default_rng(6)

@@ -215,3 +215,31 @@ def test_python_users_get_warnings():
 def test_a_slip_in_a_keyword_is_a_type_error():
     with pytest.raises(TypeError, match="sample"):
         ep.forecast("cocaine", sample=10)
+
+
+@pytest.mark.parametrize("weights", [None, [1.0, 3.0]])
+def test_a_predictive_band_from_two_draws_is_that_of_their_mixture(weights):
+    from scipy import stats
+
+    parsed, counts = (
+        model("time 0 to 1 ;; k ~ uniform(0, 999) ;; observe c ~ poisson(k)"),
+        np.arange(300),
+    )
+    row = (
+        ep.forecast(parsed, draws=ep.Draws({"k": [100, 120]}, weights), at=1, seed=1)
+        .to_pandas()
+        .iloc[-1]
+    )
+    cdf = np.average(stats.poisson([100, 120]).cdf(counts[:, None]), axis=1, weights=weights)
+    np.testing.assert_allclose(
+        row[["q0.05", "q0.5", "q0.95"]].tolist(), np.searchsorted(cdf, [0.05, 0.5, 0.95]), atol=1
+    )
+
+
+def test_few_draws_with_a_stochastic_solver_are_warned_of_or_repeated():
+    parsed = model("time 0 to 1 ;; k ~ uniform(0, 999) ;; init x = 0 ;; -> x @ k")
+    options = {"draws": {"k": [100]}, "solver": "gillespie", "seed": 1}
+    assert said(ep.forecast(parsed, **options).warnings, "--samples 4096")
+    assert final(ep.forecast(parsed, samples=4096, **options), "sd")[0] == pytest.approx(
+        10, rel=0.05
+    )

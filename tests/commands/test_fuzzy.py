@@ -115,3 +115,29 @@ def test_interval_bounds_hold_every_value(text, numbers):
     )
     slack = 1e-9 * (1 + abs(values))
     assert not np.any((values < low - slack) | (values > high + slack))
+
+
+def test_a_fuzzy_number_that_depends_on_another():
+    parsed = model(
+        "time 0 to 1 ;; a ~ fuzzy(1, 2, 3) ;; b ~ fuzzy(0.9 * a, a, 1.1 * a) ;; z = b + 0 * t"
+    )
+    table = ep.fuzzy(parsed, at=1, variables="z", alphas=[0, 0.5]).to_pandas()
+    np.testing.assert_allclose(table[["lower", "upper"]], [[0.9, 3.3], [1.5 * 0.95, 2.5 * 1.05]])
+    with pytest.raises(ep.InputError, match="independent"):
+        ep.fuzzy(parsed, method="interval")
+
+
+@pytest.mark.parametrize(
+    ("value", "constraint", "greatest"),
+    [
+        ("27 * a * b * c", "a + b + c <= 1", 1),
+        ("a + 2 * b", "a^2 + b^2 + c^2 <= 1", 5**0.5),
+        ("3 * a + b * c", "a + b + c <= 2", 3.25),
+    ],
+)
+def test_an_extreme_that_lies_on_a_constraint(value, constraint, greatest):
+    numbers = "".join(f"{x} ~ fuzzy(0, 0.3, 1) ;; " for x in "abc")
+    parsed = model(f"time 0 to 1 ;; {numbers} require {constraint} ;; z = {value}")
+    assert ep.fuzzy(parsed, at=1, variables="z", alphas=0).to_pandas().upper[0] == pytest.approx(
+        greatest, rel=1e-5
+    )

@@ -111,3 +111,75 @@ def test_a_growing_population_has_r0_at_its_start():
     result = ep.stability("cocaine-survey", seed=1)
     stay = np.cumprod([1 / 0.07596, 0.0596 / 0.07426, 0.0579 / (0.01636 + 4.5673e-5)])
     assert pytest.approx(0.09614 * stay.sum(), rel=1e-6) == result.R0
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "init V = 0 ;; S -> V @ 0.001 * S",
+        "init C = 500 ;; C' = 0.2 * I",
+        "init D = 0 ;; S -> D @ 0.001 * S",
+    ],
+)
+def test_without_births_r0_is_for_the_stated_population(more):
+    result = ep.stability(model(f"{START} S -> I @ beta*S*I/1000 {RECOVERY} ;; {more}"))
+    assert (pytest.approx(3), "beta/gamma") == (result.R0, result.R0_formula)
+    assert "stated population" in result.R0_at
+    assert result.R0_at in repr(result)
+
+
+def test_the_dead_and_a_count_of_cases_feed_nothing():
+    deaths = "".join(f" ;; {x} -> D @ 0.005*{x}" for x in "SIR")
+    text = f"{START} init D = 0 ;; init C = 40 ;; -> S @ 10 ;; S -> I + C @ beta*S*I/1000 {RECOVERY} {deaths}"
+    result = ep.stability(model(text))
+    assert pytest.approx(2 * 0.3 / 0.105) == result.R0
+    assert "births and deaths" in result.R0_at
+    assert (
+        pytest.approx(3)
+        == ep.stability(model(f"{START} init C = 40 ;; S -> I + C @ beta*S*I/1000 {RECOVERY}")).R0
+    )
+
+
+def test_ageing_without_births_leaves_r0_alone():
+    text = (
+        "index a = 1..2 ;; N[a] = [200, 800] ;; C[a, a] = [[9, 6], [2, 5]] ;; init S[a] = N[a] - I[a] ;; init I[a] = 1 ;; "
+        "S[a] -> I[a] @ 0.03 * S[a] * sum(C[a, j] * I[j] / N[j] for j in a) ;; I[a] -> @ 0.2 * I[a] ;; S[a] -> S[a + 1] @ S[a] / 7300"
+    )
+    assert (
+        pytest.approx(max(np.linalg.eigvals([[9, 6], [2, 5]])) * 0.15)
+        == ep.stability(model(text)).R0
+    )
+
+
+@pytest.mark.parametrize("infected", [None, "x,y"])
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        "x' = 1.5 * y * (1 - x) - 0.05 * x ;; y' = 0.02 * x * (1 - y) - 0.1 * y",
+        "-> x @ 1.5 * y * (1 - x) ;; x -> @ 0.05 * x ;; -> y @ 0.02 * x * (1 - y) ;; y -> @ 0.1 * y",
+    ],
+)
+def test_ross_macdonald(dynamics, infected):
+    result = ep.stability(model(f"init x = 0.01 ;; init y = 0 ;; {dynamics}"), infected=infected)
+    assert pytest.approx(np.sqrt(1.5 * 0.02 / (0.05 * 0.1))) == result.R0
+
+
+@pytest.mark.parametrize("infected", [None, "I[*]"])
+def test_commuters(infected):
+    moves = "".join(
+        f" ;; {x}[h, h] -> {x}[h, p] @ 0.1 * {x}[h, h] ;; {x}[h, p] -> {x}[h, h] @ 2 * {x}[h, p]"
+        for x in "SI"
+    )
+    text = (
+        "index h = 1..3 ;; index p = h ;; init S[h, p] = 500 * (h == p) ;; init I[h, p] = (h == 1) * (p == 1) ;; "
+        "N[p] = sum(S[j, p] + I[j, p] for j in h) ;; I[h, p] -> @ 0.25 * I[h, p] ;; "
+        "S[h, p] -> I[h, p] @ S[h, p] * sum(I[j, p] for j in h) / N[p]"
+    )
+    assert pytest.approx(4) == ep.stability(model(text + moves), infected=infected).R0
+
+
+def test_r0_with_draws_is_among_them():
+    result = ep.stability(
+        "seir", set="beta ~ uniform(0, 9)", draws={"beta": [0.2, 0.3, 0.4], "gamma": [0.1] * 3}
+    )
+    assert pytest.approx(3) == result.R0

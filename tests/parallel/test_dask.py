@@ -99,3 +99,14 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, monkeypatch):
         )
     assert code == 2
     assert "cannot reach a Dask scheduler" in err
+
+
+def test_a_worker_with_another_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr(ep, "__version__", "0.0.1")
+    with pytest.raises(ep.InputError, match="same version"):
+        ep.forecast("logistic", seed=1, cluster=client)
+
+
+def test_an_error_on_a_worker_comes_back(client):
+    with pytest.raises(ep.ComputationError, match="ZeroDivisionError"):
+        list(module.Cluster(client).map(lambda x: 1 / x, [0]))

@@ -98,3 +98,19 @@ def test_findings_are_of_the_draws_and_of_counted_cases(folder):
     assert found[0] == "R0 is 0.6 (0.51 to 0.69): from a few cases, it dies out."
     assert found[1].startswith("cases goes from 0.582 to")
     assert "peaks" not in found[1]
+
+
+def test_a_report_keeps_the_priors_that_the_data_do_not_touch():
+    text = "time 0 to 5\nk ~ uniform(0, 9)\ne ~ uniform(0.1, 0.9)\ninit x = 0\nx' = k\nobserve x\noutcome y = final(x)\nscenario s: k *= 1 - e"
+    found = ep.report(
+        ep.parse(text), data={"t": [1, 2, 3, 4], "x": [2.1, 3.9, 6.1, 8]}, seed=1
+    ).findings
+    shares = re.search(r"lowers y by (.*)% \((.*)% to (.*)%\)", " ".join(found)).groups()
+    assert list(map(float, shares)) == pytest.approx([50, 14, 86], abs=5)
+
+
+def test_findings_are_true_of_what_seldom_happens_and_of_negative_outcomes():
+    text = "time 0 to 1\na ~ uniform(0, 1)\nk = 10\noutcome net = -k\noutcome late = first(t > 10 * a)\nscenario s: k = 2 * k"
+    found = ep.report(ep.parse(text), seed=1).findings
+    assert "The scenario s lowers net by 10." in found
+    assert any(x.startswith("late does not happen, or has no value, in 90% of runs") for x in found)

@@ -103,7 +103,4 @@ def _checked(draws: Draws, model: Model, source: str) -> Draws:
             f"the weights leave an effective sample size of {draws.effective_size:.3g}, "
             "too few for intervals to be trusted"
         )
-    allowed = np.broadcast_to(model.allows(model.values(draws.columns)), len(draws))
-    if not allowed.all():
-        warn(f"{(~allowed).sum():,} of the draws break a `require` line; they are used as given")
     return draws

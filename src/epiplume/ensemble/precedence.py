@@ -55,12 +55,16 @@ def apply_draws(
     missing = [name for name in model.uncertain if name not in draws.columns]
     if missing and fill:
         note(f"not among the draws, so drawn from the priors: {listing(missing)}")
-        return completed(model, draws, missing, fill)
-    if missing:
+        draws = completed(model, draws, missing, fill)
+    elif missing:
         warn(
             f"not among the draws, so held at the nominal value: {listing(missing)}. The intervals "
             "leave out that uncertainty; --draw-missing draws it from the priors."
         )
+    if broken := int(
+        np.sum(~np.broadcast_to(model.allows(model.values(draws.columns)), len(draws)))
+    ):
+        warn(f"{broken:,} of the draws break a `require` line; they are used as given")
     return draws
 
 

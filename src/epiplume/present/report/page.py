@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,6 +32,8 @@ from epiplume.results import ModelResult, Result, Table, Tables
 _MARK = '<meta name="generator" content="epiplume'
 _MOST_ROWS = 60
 _MOST_EQUATIONS = 40
+
+_SHOWN_ELSEWHERE = re.compile("error budget|give --seed")
 
 
 class Report(ModelResult):
@@ -155,7 +158,9 @@ def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[st
         level=f"{100 * run['level']:.4g}%",
         findings=found.findings(),
         methods=" ".join(found.methods(**run)),
-        messages=replace(messages, notes=[x for x in messages.notes if "error budget" not in x]),
+        messages=replace(
+            messages, notes=[x for x in messages.notes if not _SHOWN_ELSEWHERE.search(x)]
+        ),
         command=repeat,
         diagram=flow_diagram(model),
         equations=(equations := _equations(model)),
