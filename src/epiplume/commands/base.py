@@ -17,7 +17,7 @@ from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
 from epiplume.io.loading import ModelLike, prepare
 from epiplume.messages import collecting, listening, note, warn
 from epiplume.model import USUAL, Design, Draws, Feature, Model, Stream, require_support, stream
-from epiplume.model.sampling import MAX_SAMPLES
+from epiplume.model.sampling import MAX_SAMPLES, with_walks
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import Option, choices
 from epiplume.results import Result
@@ -116,6 +116,7 @@ class Request:
             self["scenario"],
             self["amounts"],
             reading_in(self.given),
+            self["at"],
         )
         require_support(self.model, f"`{command.name}`", command.supports)
         tables = (
@@ -168,18 +169,18 @@ class Request:
     def _draws(self, reading: bool, random: bool) -> Draws:
         fill = stream(self.seed, Stream.MISSING_INPUTS) if self["draw_missing"] else None
         size = self.given.get("samples")
-        if "sampler" in self.given or (size and not (random or fill)):
+        if "sampler" in self.given or (size and not (random or fill or self.model.walks)):
             raise InputError("--draws gives the members, so --samples and --sampler do not apply")
         size = size and choices.whole(size, "--samples", most=10**7)
         draws = apply_draws(
             self.model, self["draws"], reading_in(self.given if reading else {}), fill, size
         )
-        if (random or fill) and len(draws) < _FEW:
+        if (random or fill or not self.model.steps <= draws.columns.keys()) and len(draws) < _FEW:
             warn(
                 f"each draw is run once, and {len(draws)} runs are too few to show what is random "
                 "within them. --samples 4096 repeats the draws."
             )
-        return draws
+        return with_walks(self.model, draws, self.seed) if self.model.walks else draws
 
     def problem(self, candidate: bool = False) -> "Problem":
         """A `candidate` in model selection may have nothing to estimate."""

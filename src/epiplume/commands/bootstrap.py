@@ -16,7 +16,7 @@ from epiplume.inference.multistart import Multistart
 from epiplume.inference.residual_model import METHODS, ResidualModel
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
-from epiplume.model import Draws, Stream, join, stream
+from epiplume.model import USUAL, Draws, Feature, Stream, join, stream
 from epiplume.model.draws import sd_column
 from epiplume.options import Option, choices
 from epiplume.options.shared import AllowFailures, Fitting, Quantiles
@@ -49,7 +49,7 @@ class Bootstrap(Estimates):
         return {"estimate": list(self.estimates.values()), "flag": self._flags}
 
 
-_COMMAND = Command(solvers=ODE_SOLVERS, defaults={"rtol": 1e-8})
+_COMMAND = Command(ODE_SOLVERS, USUAL - {Feature.WALKS}, defaults={"rtol": 1e-8})
 
 
 @_COMMAND

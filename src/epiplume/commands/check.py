@@ -13,7 +13,7 @@ from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model import Design, Model, start_of
 from epiplume.model.fuzzy import cut
-from epiplume.model.model import Input
+from epiplume.model.model import Input, Walk
 from epiplume.model.timing import warn_of_timing
 from epiplume.options.shared import Edits
 from epiplume.results import ModelResult, Table, Tables
@@ -58,6 +58,8 @@ def check(model: ModelLike, **options: Unpack[Edits]) -> Check:
     warn_of_timing(model, draws, model.scenarios)
     rows = []
     for name in sorted(model.inputs, key=lambda name: name.startswith("init ")):
+        if name in model.steps:
+            continue
         item = model.inputs[name]
         low, high = quantiles_of(np.reshape(values[name], (1, -1)), _ENDS)[:, 0]
         if item.prior and not model.requirements:
@@ -89,9 +91,16 @@ def _written(item: Input) -> str:
     return f"{distribution.family}({', '.join(parts)})"
 
 
+def _walk(name: str, walk: Walk) -> str:
+    stated = ", ".join(f"{key} = {show(x)}" for key, x in walk.written.arguments.items())
+    return f"{name} ~ random_walk({stated}, every = {walk.every:g})"
+
+
 def _equations(model: Model) -> tuple[str, ...]:
     lines = [
-        f"{name} = {show(item.value)}" for name, item in model.definitions.items() if item.value
+        _walk(name, model.walks[name]) if name in model.walks else f"{name} = {show(item.value)}"
+        for name, item in model.definitions.items()
+        if item.value
     ]
     lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
     named = model.observations, model.outcomes, model.scenarios

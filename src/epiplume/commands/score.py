@@ -16,6 +16,7 @@ from epiplume.io.loading import ModelLike
 from epiplume.io.runs import fitted_until
 from epiplume.messages import note, plural, warn
 from epiplume.model import TimeLike
+from epiplume.model.walks import reaching
 from epiplume.options import Option, choices
 from epiplume.options.shared import Data, DataUntil, Running, Variables
 from epiplume.results import ModelResult, Table, Tables
@@ -71,7 +72,8 @@ def score(
         warn(f"the draws were fitted to data up to {axis.show(seen)}, which flatters their score")
     note(f"the data after {axis.show(origin)} are scored")
     series = usable(model, series, until, origin)
-    model, series = with_columns(model, series), series.take(series.times > origin)
+    request.model = model = reaching(with_columns(model, series), series.times.max())
+    series = series.take(series.times > origin)
     if hidden := sum(int(censored(series, name).sum()) for name in series.values):
         note(f"left out {plural(hidden, 'value')} that are censored, and so have no score")
         exact = {k: np.where(censored(series, k), np.nan, x) for k, x in series.values.items()}

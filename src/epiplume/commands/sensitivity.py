@@ -121,6 +121,10 @@ def sensitivity(
     levels, settings = request.levels, request.settings
     usual: Any = {"samples": 16384, "sampler": "sobol"} if method == "sobol" else {}
     members, names = _narrowed(model, request.members(**usual), parameters)
+    if not parameters and method != "sweep" and not model.steps.issuperset(names):
+        if not model.steps.isdisjoint(names):
+            note("random walks vary, but their steps are listed only if --parameters names them")
+        names = [name for name in names if name not in model.steps]
     sample, summary = None, [f"{METHODS[method]}, from {members}"]
     if method == "pca":
         table, words = principal_components(members.all(), names)
@@ -130,7 +134,7 @@ def sensitivity(
         check_outcomes(reader, members.typical(CHECKED))
         warn_of_no_effect(reader.simulator, members.typical(CHECKED))
         if method == "sweep":
-            groups = _groups(names, group)
+            groups = _groups(model, names, group)
             columns, keys = _sweep(reader, members, groups, levels, allow_failures), list(groups)
         elif members.design and method == "sobol":
             columns, keys = sobol(reader, members.design, level), names
@@ -200,13 +204,16 @@ def _solve(reader: OutcomeReader, members: Members, allow_failures: bool) -> tup
     return (draws, values) if solved.all() else (draws.take(solved), values[:, solved])
 
 
-def _groups(names: Sequence[str], given: Pairs) -> dict[str, list[str]]:
+def _groups(model: Model, names: Sequence[str], given: Pairs) -> dict[str, list[str]]:
     if isinstance(given, Mapping):
         given = {k: ",".join(x) if isinstance(x, list | tuple) else x for k, x in given.items()}
     groups = {}
     for name, text in pairs(given, "--group", "NAME=A,B").items():
         wanted = [f"init {x}" if f"init {x}" in names else x for x in choices.split(text)]
         groups[name] = choices.among(wanted, names, "input")
+    for name, walk in model.walks.items():
+        if steps := [x for x in walk.steps if x in names]:
+            groups.setdefault(name, steps)
     grouped = {name for members in groups.values() for name in members}
     return {x: [x] for x in names if x not in grouped} | groups | {ALL: list(names)}
 

@@ -5,9 +5,7 @@ from typing import Annotated, Any, Unpack
 
 import numpy as np
 
-from epiplume.analysis.dynamics import infection
 from epiplume.analysis.dynamics.equilibria import Equilibrium, classify, find_equilibria
-from epiplume.analysis.dynamics.field import Field
 from epiplume.analysis.dynamics.next_generation import NextGeneration
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
@@ -17,7 +15,8 @@ from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, plural, warn
-from epiplume.model import TimeLike
+from epiplume.model import TimeLike, infection
+from epiplume.model.field import Field
 from epiplume.options import Names, Option, choices, quantile_name
 from epiplume.options.shared import Sampling, ScenarioName
 from epiplume.results import ModelResult, Table, Tables, with_interval

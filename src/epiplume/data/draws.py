@@ -1,6 +1,7 @@
 """Draws from a table, such as the draws.csv of an earlier run."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -35,8 +36,9 @@ def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
     weights = None if weight is None else _complete(sheet, weight)
     if weights is not None and weights.min(initial=0) < 0:
         raise sheet.error(sheet.rows[int(weights.argmin())][0], "a weight cannot be negative")
+    used = {weight, *places.values()}
     for j, name in enumerate(sheet.names):
-        if j != weight and j not in places.values() and name.casefold() not in _BOOKKEEPING:
+        if j not in used and name.casefold() not in _BOOKKEEPING and not _is_step(model, name):
             guess = closest(name, (other for other in known if other not in places))
             hint = f" Did you mean `{guess}`?" if guess else ""
             warn(f"{sheet.source}: `{name}` is not an input of the model, and is ignored.{hint}")
@@ -55,6 +57,12 @@ def draws_file(source: Source) -> Source:
     return Path(source, "draws.csv") if is_folder else source
 
 
+def _is_step(model: Model, heading: str) -> bool:
+    """Of a random walk, though perhaps one that this run does not reach."""
+    found = re.fullmatch(r"(.*)([\[,])\d+\]", heading)
+    return found is not None and found[1] + "]" * (found[2] == ",") in model.walks
+
+
 def _numbered_rows(sheet: Sheet) -> Sheet:
     skipped = dict.fromkeys(line for line, cells in sheet.rows if not any(map(is_value, cells)))
     if skipped:
@@ -64,8 +72,13 @@ def _numbered_rows(sheet: Sheet) -> Sheet:
 
 def _places(sheet: Sheet, model: Model, known: list[str]) -> dict[str, int]:
     places: dict[str, int] = {}
+    exact = {name: k for k, name in enumerate(known) if name != "weight"}
     for j, heading in enumerate(sheet.names):
-        if heading == "input weight" or (heading == "weight" and "input weight" not in sheet.names):
+        if heading in exact or _is_step(model, heading):
+            found = [exact[heading]] if heading in exact else []
+        elif heading == "input weight" or (
+            heading == "weight" and "input weight" not in sheet.names
+        ):
             found = matches("weight", known)
         else:
             found = [] if heading == "weight" else matches(heading, known)

@@ -1,8 +1,8 @@
 """Where expressions jump or bend in time, found from the expressions themselves.
 
-A piecewise-constant term depends on time but on no state: a comparison, a floor or a table
-lookup. The solver holds each fixed between discontinuities and stops where one changes, so what
-it integrates is always smooth in t.
+A piecewise-constant term depends on time but on no state: a comparison, a floor, a table lookup,
+or a function of those. The solver holds each fixed between discontinuities and stops where one
+changes, so what it integrates is always smooth in t.
 """
 
 import math
@@ -24,7 +24,8 @@ _JUMPS = COMPARISONS | {"floor", "lookup"}
 class Discontinuities:
     terms: tuple[Node, ...]
     next_time: Node  # the first discontinuity after t among those with a formula
-    searched: tuple[Node, ...]  # terms whose jumps must be found by search
+    searched: tuple[Node, ...]  # the jumps that must be found by search
+    jumps: tuple[Node, ...]  # each comparison, floor and lookup within the terms
 
 
 def _of_time_alone(roots: Sequence[Node]) -> set[Node]:
@@ -49,18 +50,34 @@ def expose_kinks(roots: Sequence[Node]) -> list[Node]:
 
 def find_discontinuities(roots: Sequence[Node]) -> Discontinuities:
     timed = _of_time_alone(roots)
-    terms = [item for item in graph.walk(roots) if item in timed and item.op in _JUMPS]
-    levels = [m.args[0] - m.args[1] if m.op in COMPARISONS else m.args[0] for m in terms]
+    jumps = [item for item in graph.walk(roots) if item in timed and item.op in _JUMPS]
+    levels = [level_of(jump) for jump in jumps]
     slopes = derivative(levels, {TIME: ONE})
     curved = [bend is not ZERO for bend in derivative(slopes, {TIME: ONE})]
     crossings = [
-        _crossing(term, level, slope)
-        for term, level, slope, bends in zip(terms, levels, slopes, curved, strict=True)
+        _crossing(jump, level, slope)
+        for jump, level, slope, bends in zip(jumps, levels, slopes, curved, strict=True)
         if slope is not ZERO and not bends
     ]
     ahead = [choose(node("gt", when, TIME), when, _NEVER) for when in dict.fromkeys(crossings)]
     first = reduce(lambda a, b: choose(node("lt", a, b), a, b), ahead) if ahead else _NEVER
-    return Discontinuities(tuple(terms), first, tuple(compress(terms, curved)))
+    return Discontinuities(piecewise_terms(roots), first, tuple(compress(jumps, curved)), (*jumps,))
+
+
+def level_of(jump: Node) -> Node:
+    """What decides the value of a comparison, a floor or a lookup."""
+    return jump.args[0] - jump.args[1] if jump.op in COMPARISONS else jump.args[0]
+
+
+def piecewise_terms(roots: Sequence[Node]) -> tuple[Node, ...]:
+    """The largest ones, so that the exp of a random walk is taken once in each period."""
+
+    def visit(item: Node, args: list[bool]) -> bool:
+        return item is not TIME and (all(args) or item.op in _JUMPS)
+
+    timed, level = _of_time_alone(roots), graph.fold(roots, visit)
+    held = {item for item in timed if level[item]}
+    return tuple(item for item in graph.walk(roots, dict.fromkeys(held, ())) if item in held)
 
 
 def _crossing(term: Node, level: Node, slope: Node) -> Node:

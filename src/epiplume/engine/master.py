@@ -16,7 +16,7 @@ from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
-from epiplume.model import Draws, Model, require_support
+from epiplume.model import Draws, Feature, Model, require_support
 from epiplume.parallel import report_progress
 
 MAX_STATES = 1_000_000
@@ -26,7 +26,9 @@ _INSTEAD = "Use --solver gillespie or tau-leap, which have no such limit."
 
 def solve_master(model: Model, names: Sequence[str], times: Array) -> Iterator[tuple[Array, Array]]:
     """At each time, the chance of each state, and [variable, state]. What is cut off is lost."""
-    require_support(model, "--solver master", OF_FLOWS, "Or choose another solver.")
+    require_support(
+        model, "--solver master", OF_FLOWS - {Feature.WALKS}, "Or choose another solver."
+    )
     outputs = model.resolve(map(symbol, names))
     if any(item.op == "incidence" for item in graph.walk(outputs)):
         raise InputError("`incidence` depends on the path, which the master equation does not have")

@@ -1,11 +1,13 @@
 """From states at the solver's times to the quantities that were asked for."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from epiplume.arrays import Array
+from epiplume.engine.delays import Delay
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
@@ -24,10 +26,19 @@ def _totals(roots: Sequence[Node], states: set[str]) -> dict[Node, list[str]]:
     return {root: names for root, names in found.items() if needed.isdisjoint(names)}
 
 
+def _delay(model: Model, item: Node, times: Array, rtol: float) -> Delay:
+    """The error falls as the fourth power of the cells, so they follow the tolerance."""
+    axis, finer = model.axis, min(1.0, max(rtol / 1e-6, 1e-4) ** 0.125)
+    span = (axis.own_end or axis.end or times.max()) - axis.start
+    return Delay(model, item, times, finer / 4, finer * (span or 1.0) / 150)
+
+
 class Outputs:
     """The solver gives `sums` of states at `solver_times`, for the expressions at `times`."""
 
-    def __init__(self, model: Model, expressions: Sequence[Node], times: Array) -> None:
+    def __init__(
+        self, model: Model, expressions: Sequence[Node], times: Array, rtol: float
+    ) -> None:
         self._times = times
         self._lags: dict[str, tuple[str, float | None]] = {}
         self.counted: set[str] = set()
@@ -43,19 +54,28 @@ class Outputs:
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 
-        roots = graph.rewrite(model.resolve(expressions), rule)
+        roots = model.resolve(expressions)
+        delays = {
+            x: symbol(f"delay {k}") for k, x in enumerate(graph.walk(roots)) if x.op == "delayed"
+        }
+        self._delays = {name.value: _delay(model, x, times, rtol) for x, name in delays.items()}
+        self.counted |= {flow for delay in self._delays.values() for flow in delay.flows}
+        convolved = [symbol(x) for delay in self._delays.values() for x in delay.counters]
+        roots = graph.rewrite(graph.replace(roots, delays), rule)
         known = {*model.states, *map(counter_of, self.counted)}
-        totals = _totals(roots, known)
+        totals = _totals([*roots, *convolved], known)
         roots = [symbol(" + ".join(totals[x])) if x in totals else x for x in roots]
         self._formulas = Formulas(roots)
         terms = {x: [x] for x in known} | {" + ".join(x): x for x in totals.values()}
-        self._names = [name for name in graph.names(*self._formulas.roots) if name in terms]
+        self._names = [name for name in graph.names(*roots, *convolved) if name in terms]
         self.sums = [terms[name] for name in self._names]
         self._plain = self._formulas.roots == [symbol(name) for name in self._names]
-        self.lagging = bool(self._lags)
+        self.lagging = bool(self._lags) or any(x.lagging for x in self._delays.values())
         # The solver gives the initial state for any time before the start.
         earlier = {k: model.axis.window_starts(times, x) for k, (_, x) in self._lags.items()}
-        self.solver_times = np.array(sorted({*np.concatenate([times, *earlier.values()]).tolist()}))
+        lattices = [delay.times for delay in self._delays.values()]
+        every = np.concatenate([times, *earlier.values(), *lattices])
+        self.solver_times = np.array(sorted({*every.tolist()}))
         self._rows = {name: np.searchsorted(self.solver_times, t) for name, t in earlier.items()}
         same = np.array_equal(times, self.solver_times)
         self._now = slice(None) if same else np.searchsorted(self.solver_times, times)
@@ -68,6 +88,9 @@ class Outputs:
         values = {**inputs, "t": self._times[:, None]}
         values.update({name: path[self._now] for name, path in paths.items()})
         values.update({name: paths[self._lags[name][0]][rows] for name, rows in self._rows.items()})
+        for name, delay in self._delays.items():
+            rows = np.searchsorted(self.solver_times, delay.times)
+            values[name] = delay(reduce(np.add, (paths[x][rows] for x in delay.counters)), inputs)
         out = np.empty((len(self._formulas.roots), len(self._times), states.shape[2]))
         for row, value in zip(out, self._formulas(values), strict=True):
             row[...] = value

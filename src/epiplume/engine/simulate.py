@@ -21,6 +21,7 @@ from epiplume.expr import graph
 from epiplume.expr.graph import TIME, Node, symbol
 from epiplume.model import Draws, Model
 from epiplume.model.draws import KEY
+from epiplume.model.walks import covers
 from epiplume.parallel import in_worker, map_on_threads
 from epiplume.parallel.threads import cancel_flag
 
@@ -70,9 +71,14 @@ class Simulator:
         The steps depend on the `end`, which is by default the last of the times.
         """
         self.end = float(times.max()) if end is None else end
+        if not covers(model, self.end):
+            raise InputError(
+                f"{model.axis.show(self.end)} is after the end of the model's random walks. "
+                "Give a later --until."
+            )
         self.model, self.times, self.keep, self.settings = model, times, keep, settings
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
-        self._outputs = outputs = Outputs(model, expressions, times)
+        self._outputs = outputs = Outputs(model, expressions, times, settings.rtol)
         self.watches = watches
         # A watch may use what another has read, which the first run does not know.
         self._unread = dict.fromkeys(graph.names(*(x for w in watches for x in w.parts)), np.nan)

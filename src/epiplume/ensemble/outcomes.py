@@ -1,7 +1,8 @@
 """Numbers read off single runs: variables at given times, and outcomes.
 
 The solver watches for peaks and crossings as it steps. An outcome that uses another, as
-`first(I > max(I) / 2)` does, takes a further run along the same path.
+`first(I > max(I) / 2)` does, takes a further run along the same path. What the solver cannot
+work out as it goes, such as a delayed count, is read from a fine grid of times.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,11 @@ from epiplume.arrays import Array
 from epiplume.engine import Settings, Simulator
 from epiplume.engine.lowering import Watch
 from epiplume.ensemble.failures import Failures
+from epiplume.ensemble.grid_outcomes import GridReader, margin_of
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, evaluate
-from epiplume.expr.graph import ONE, OVER_TIME, TIME, Node, choose, node, number, symbol
+from epiplume.expr.graph import OVER_TIME, TIME, Node, choose, node, number, symbol
 from epiplume.model import Draws, Model
 from epiplume.parallel import in_worker, map_on_workers, report_progress
 
@@ -46,9 +48,13 @@ class OutcomeReader:
         rest = graph.rewrite(model.resolve(model.outcomes[name].value for name in outcomes), rule)
         self._formulas = Formulas(graph.rewrite(rest, to_the_end))
         end = max(float(times.max()), model.axis.stop if outcomes else -np.inf)
-        watches = [_watch(model, item, end) for item in self._readings]
+        late = graph.depending(self._readings, lambda item: item.op in ("delayed", "radius"))
+        self._watched = [item for item in self._readings if item not in late]
+        watches = [_watch(model, item, end) for item in self._watched]
         self.simulator = Simulator(model, times, variables, settings, end, watches)
-        self.chunk = self.simulator.chunk
+        gridded = [item for item in self._readings if item in late]
+        self._grid = GridReader(model, gridded, settings) if gridded else None
+        self.chunk = min(x.simulator.chunk for x in (self, self._grid) if x)
 
     def _named(self, item: Node) -> Node:
         name = self._readings.setdefault(item, symbol(f"reading {len(self._readings)}"))
@@ -69,14 +75,13 @@ class OutcomeReader:
     def read(self, draws: Draws) -> tuple[Array, Any, Failures]:
         """[row, member], which members are solved, and what went wrong."""
         one = draws if draws.columns else Draws({})  # members that are all alike are solved once
-        found: dict[str, Array] = {}
+        found = {name.value: np.full(len(one), np.nan) for name in self._readings.values()}
         for _ in range(1 + max(self._depths.values(), default=0)):
             given = Draws({**one.columns, **found}, one.weights, size=len(one))
             run = self.simulator.run(given)
-            for (item, name), (value, time) in zip(
-                self._readings.items(), run.watched, strict=True
-            ):
-                found[name.value] = _reading(item.op, value, time)
+            read = dict(zip(self._watched, run.watched, strict=True))
+            for item, (value, time) in (read | (self._grid(given) if self._grid else {})).items():
+                found[self._readings[item].value] = _reading(item.op, value, time)
         rows = list(run.values.reshape(-1, len(one)))
         rows += self._formulas({**found, **self.model.values(one.columns)})
         values = np.array([np.broadcast_to(row, len(draws)) for row in rows])
@@ -116,20 +121,9 @@ def _watch(model: Model, item: Node, end: float) -> Watch:
         return Watch("at", value, time=when)
     within = node("le", TIME, number(axis.stop)) if end > axis.stop else None  # --at runs further
     if item.op == "first":
-        return Watch("first", _margin(value), node("and", value, within) if within else value)
+        return Watch("first", margin_of(value), node("and", value, within) if within else value)
     value = -value if item.op in ("lowest", "argmin") else value
     return Watch("peak", choose(within, value, number(-np.inf)) if within else value)
-
-
-def _margin(condition: Node) -> Node:
-    def visit(item: Node, margins: list[Node]) -> Node:
-        if item.op in ("gt", "ge", "lt", "le"):
-            return node("sub", *(item.args if item.op in ("gt", "ge") else item.args[::-1]))
-        if item.op in ("and", "or"):
-            return node("min" if item.op == "and" else "max", *margins)
-        return -margins[0] if item.op == "not" else choose(item, ONE, -ONE)
-
-    return graph.fold([condition], visit)[condition]
 
 
 def _reading(op: str, value: Array, time: Array) -> Array:

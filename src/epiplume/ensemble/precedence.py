@@ -52,7 +52,7 @@ def apply_draws(
             systematic(np.ones(len(draws)) if draws.weights is None else draws.weights, size)
         )
         draws = Draws(draws.columns, size=size)
-    missing = [name for name in model.uncertain if name not in draws.columns]
+    missing = [x for x in model.uncertain if x not in draws.columns and x not in model.steps]
     if missing and fill:
         note(f"not among the draws, so drawn from the priors: {listing(missing)}")
         draws = completed(model, draws, missing, fill)

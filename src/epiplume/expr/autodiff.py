@@ -10,7 +10,7 @@ def derivative(roots: Sequence[Node], rates: Mapping[Node, Node]) -> list[Node]:
     """The rate of change of each root, when the leaves in `rates` change at those rates."""
 
     def visit(item: Node, changes: list[Node]) -> Node:
-        return rates[item] if item in rates else _chain(item, changes)
+        return rates[item] if item in rates else chain_rule(item, changes)
 
     results = fold(roots, visit)
     return [results[root] for root in roots]
@@ -24,13 +24,15 @@ def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int
         if item in position:
             return {position[item]: ONE}
         used = sorted({j for gradient in gradients for j in gradient})
-        parts = {j: _chain(item, [gradient.get(j, ZERO) for gradient in gradients]) for j in used}
+        parts = {
+            j: chain_rule(item, [gradient.get(j, ZERO) for gradient in gradients]) for j in used
+        }
         return {j: part for j, part in parts.items() if part is not ZERO}
 
     results = fold(roots, visit)
     return {(i, j): part for i, root in enumerate(roots) for j, part in results[root].items()}
 
 
-def _chain(item: Node, changes: list[Node]) -> Node:
+def chain_rule(item: Node, changes: list[Node]) -> Node:
     rule = operation(item).derivative if item.args else None
     return rule(item, item.args, changes) if rule and set(changes) != {ZERO} else ZERO

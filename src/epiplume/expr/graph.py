@@ -215,3 +215,16 @@ def signed_terms(expression: Node) -> list[tuple[int, Node]]:
         else:
             terms.append((sign, item))
     return terms
+
+
+def connected(links: Iterable[Iterable[T]]) -> list[list[T]]:
+    """The groups that result when the members of each link belong together."""
+    groups: dict[T, list[T]] = {}
+    for link in links:
+        parts = {id(x): x for x in (groups.setdefault(member, [member]) for member in link)}
+        largest = max(parts.values(), key=len, default=[])
+        for part in (x for x in parts.values() if x is not largest):
+            largest += part
+            groups.update(dict.fromkeys(part, largest))
+    order = {member: i for i, member in enumerate(groups)}
+    return [sorted(x, key=order.__getitem__) for x in {id(x): x for x in groups.values()}.values()]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from epiplume.expr import intervals, taylor
 from epiplume.expr.graph import ONE, ZERO, Node, choose, node, number
+from epiplume.lazy import special
 
 # Below 0, at 0 to 170, and beyond. A fraction is rounded down.
 FACTORIALS = (np.nan, *(float(math.factorial(n)) for n in range(171)), np.inf)
@@ -47,6 +48,30 @@ def _power(f: Node, x: Any, d: Any) -> Node:
     return change
 
 
+def _select(index: Any, *entries: Any) -> Any:
+    stack = np.array(np.broadcast_arrays(*entries, np.nan))
+    index = np.where((index >= 0) & (index < len(entries)) & (index % 1 == 0), index, -1)
+    ndim = max(index.ndim, stack.ndim - 1)
+    stack = stack.reshape(len(stack), *(1,) * (ndim + 1 - stack.ndim), *stack.shape[1:])
+    places = index.astype(np.intp).reshape((1,) * (ndim + 1 - index.ndim) + index.shape)
+    return np.take_along_axis(stack, places, 0)[0]
+
+
+def _select_change(f: Node, x: Any, d: Any) -> Node:
+    return ZERO if set(d[1:]) == {ZERO} else node("select", x[0], *d[1:])
+
+
+def _radius(*entries: Any) -> Any:
+    """Of a square matrix, given row by row."""
+    size, stack = math.isqrt(len(entries)), np.stack(np.broadcast_arrays(*entries), axis=-1)
+    values = np.linalg.eigvals(np.nan_to_num(stack).reshape(*stack.shape[:-1], size, size))
+    return np.where(np.isfinite(stack).all(axis=-1), abs(values).max(axis=-1), np.nan)
+
+
+def _no_derivative(f: Node, x: Any, d: Any) -> Node:
+    raise NotImplementedError(f"`{f.op}` has no derivative")
+
+
 # fmt: off
 def _test(value: Any, interval: Any, code: Any, mathml: str, logical: bool = False) -> Operation:
     return Operation(lambda *x: value(*x) * 1.0, _constant, interval, None, code, mathml,
@@ -58,6 +83,10 @@ def _smooth(value: Any, slope: Any, interval: Any, series: Any, code: Any, mathm
     """A function of one argument, whose `slope` is written in x and in its own value f."""
     return Operation(value, lambda f, x, d: slope(x[0], f) * d[0], interval, series, code, mathml,
                      "x", sympy, costly)
+
+
+def _internal(value: Any, slope: Any, code: Any) -> Operation:
+    return replace(_smooth(value, slope, None, None, code, "", ""), arguments="")
 
 
 OPERATIONS = {
@@ -126,6 +155,23 @@ OPERATIONS = {
     "factorial": Operation(lambda x: np.take(FACTORIALS, np.searchsorted(range(172), x, "right")),
                            _constant, None, None, lambda v, x: v.lookup(range(172), FACTORIALS, x),
                            "factorial", "x", costly=True),
+    # The entry at an index that counts from 0, or NaN. A random walk keeps its name in the node.
+    "select": Operation(_select, _select_change,
+                        lambda i, *x: intervals.hull(*(end for pair in x for end in pair)), None,
+                        lambda v, i, *x: v.select(i, dict(enumerate(x))), ""),
+    "radius": Operation(_radius, _no_derivative, None, None, None, ""),
+    # Densities need these. They are not functions of the model language.
+    "log1p": _internal(np.log1p, lambda x, f: ONE / (ONE + x), lambda v, x: v.log1p(x)),
+    "expm1": _internal(np.expm1, lambda x, f: f + 1, lambda v, x: v.expm1(x)),
+    "gammaln": _internal(lambda x: special.gammaln(x), lambda x, f: node("digamma", x),
+                         lambda v, x: v.gammaln(x)),
+    "digamma": _internal(lambda x: special.digamma(x), lambda x, f: node("trigamma", x),
+                         lambda v, x: v.digamma(x)),
+    "trigamma": Operation(lambda x: special.polygamma(1, x), _no_derivative, None, None,
+                          lambda v, x: v.trigamma(x), "", costly=True),
+    "ndtr": _internal(lambda x: special.ndtr(x),
+                      lambda x, f: node("exp", x * x * -0.5) * math.tau**-0.5,
+                      lambda v, x: v.in_each_lane("erfc", x * -(0.5**0.5)) * 0.5),
     "lookup": Operation(lambda steps, t: steps(t), _constant,
                         lambda t: (number(-math.inf), number(math.inf)), None,
                         lambda v, steps, t: v.lookup(steps.knots, steps.levels, t), "",

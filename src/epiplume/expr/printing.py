@@ -41,15 +41,27 @@ def _visit(item: Node, args: list[_Text]) -> _Text:
         sign = sign if level >= _PRODUCT else f" {sign} "
         left = level + (item.op == "pow" or level == _COMPARISON)
         return _bound(args[0], left) + sign + _bound(args[1], level + (item.op != "pow")), level
-    parts = [text for text, _ in args]
+    if item.op == "select" and item.value:  # a random walk
+        return item.value, _ATOM
+    parts = _arguments(item, [text for text, _ in args])
+    return f"{OVER_TIME.get(item.op, item.op)}({', '.join(parts)})", _ATOM
+
+
+def _arguments(item: Node, parts: list[str]) -> list[str]:
     if item.op == "interpolate":
         parts = [f'"{item.value.file}"', f'"{item.value.column}"']
         parts += ['"constant"'] * item.value.in_steps
+    elif item.op == "Rt":
+        parts = []
+    elif item.op == "delayed":
+        family, keys = item.value
+        stated = ", ".join(f"{key} = {x}" for key, x in zip(keys, parts[1:], strict=True))
+        parts = [parts[0], f"{family}({stated})"]
     elif item.op == "column":
         parts = [f'"{item.value}"']
     elif item.op == "incidence" and item.value is not None:
         parts.append(show_number(item.value))
-    return f"{OVER_TIME.get(item.op, item.op)}({', '.join(parts)})", _ATOM
+    return parts
 
 
 def _bound(text: _Text, level: int) -> str:

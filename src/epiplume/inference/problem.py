@@ -19,7 +19,7 @@ from epiplume.expr.graph import Node
 from epiplume.model import Design, Draws, Model, Stream, stream
 from epiplume.model.distributions import ObservationModel
 from epiplume.model.families import FAMILIES
-from epiplume.model.sampling import completed
+from epiplume.model.sampling import completed, with_walks
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +175,9 @@ class Problem:
     ) -> Draws:
         """Inputs that the data say nothing of keep their priors."""
         missing = [x for x in names or self.model.uncertain if x not in draws.columns]
-        return completed(self.model, draws, missing, stream(seed, Stream.UNUSED_INPUTS))
+        missing = [name for name in missing if name not in self.model.steps]
+        draws = completed(self.model, draws, missing, stream(seed, Stream.UNUSED_INPUTS))
+        return with_walks(self.model, draws, seed)
 
     def using(self, model: Model | None = None, settings: Settings | None = None) -> "Problem":
         return Problem(model or self.model, self.series, self.free, settings or self.settings)

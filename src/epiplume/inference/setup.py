@@ -13,11 +13,13 @@ from epiplume.ensemble.observed_data import usable, with_columns
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
+from epiplume.expr.evaluate import evaluate
 from epiplume.expr.graph import Node
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import prepare
 from epiplume.messages import note, warn
 from epiplume.model import Model
+from epiplume.model.walks import reaching
 from epiplume.options import Names
 from epiplume.options.choices import choose_inputs
 from epiplume.options.shared import Calibration
@@ -26,7 +28,8 @@ from epiplume.options.shared import Calibration
 def set_up(model: Model, options: Calibration, settings: Settings, candidate: bool) -> Problem:
     model, series = read_observed(model, options.get("data"), options)
     series = usable(model, series, options.get("until"))
-    model, settings = with_columns(model, series), _resolving(series, settings, options)
+    model = reaching(with_columns(model, series), series.times.max())
+    settings = _resolving(series, settings, options)
     if not options.get("max_steps"):  # a search should not spend long on hopeless inputs
         settings = replace(settings, max_steps=settings.max_steps // 10)
     nothing = candidate and not model.uncertain
@@ -68,7 +71,11 @@ def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
             "no input has a distribution, so there is nothing to estimate. Give the range to "
             "search, as in `beta ~ uniform(0, 2)`."
         )
-    chosen, relevant = choose_inputs(model, given), relevant_names(model, series)
+    unseen = _unseen_steps(model, series)
+    chosen = {name: None for name in choose_inputs(model, given) if name not in unseen}
+    if not chosen:
+        raise InputError("there is nothing to estimate: the data end before any step of a walk")
+    relevant = relevant_names(model, series)
     if unused := [name for name in chosen if name not in relevant]:
         if given or len(unused) == len(chosen):
             raise InputError(
@@ -76,6 +83,19 @@ def _choose_free(model: Model, series: Series, given: Names) -> list[str]:
             )
         note(f"not estimated, since nothing observed depends on it: {listing(unused)}")
     return [name for name in model.uncertain if name in chosen and name in relevant]
+
+
+def _unseen_steps(model: Model, series: Series) -> set[str]:
+    """Those of walks that begin after the data, or that an sd of 0 switches off."""
+    parts = [x for name in series.values for x in model.observations[name].expressions()]
+    direct, last, unseen = set(graph.names(*model.resolve(parts))), series.times.max(), set()
+    for walk in model.walks.values():
+        sd = walk.arguments["sd"]
+        off = set(model.uncertain).isdisjoint(graph.names(sd)) and evaluate(sd, model.nominal) == 0
+        for k, step in enumerate(walk.steps):
+            if off or walk.begins(k) > last or (walk.begins(k) == last and step not in direct):
+                unseen.add(step)
+    return unseen
 
 
 def relevant_names(model: Model, series: Series) -> set[str]:

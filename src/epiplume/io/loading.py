@@ -1,11 +1,13 @@
 """Getting a Model: from a file, the gallery or text, with --set lines applied."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
+
+import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.data.options import Reading, reading_of
@@ -17,6 +19,7 @@ from epiplume.messages import collecting, note, warn
 from epiplume.model import BASELINE, Line, Model, TimeAxis, TimeLike
 from epiplume.model.scenarios import under
 from epiplume.model.statements import TableOptions
+from epiplume.model.walks import reaching
 from epiplume.results import Table
 
 GALLERY = Path(__file__).parents[1] / "gallery"
@@ -140,6 +143,7 @@ def prepare(
     scenario: str | None = None,
     amounts: bool = False,
     reading: Reading | None = None,
+    at: TimeLike | Iterable[TimeLike] | None = None,
 ) -> Model:
     """The model that a command works on."""
     if not isinstance(model, Model):
@@ -150,8 +154,16 @@ def prepare(
         model = _build(model.lines, changes, model.name, model.folder, model.notes, reading)
     note(*model.notes)
     warn(*model.warnings)
+    model = model.spanning(until, every)
+    if model.walks:
+        model = reaching(
+            model,
+            model.axis.end
+            if at is None
+            else max(model.axis.end or -np.inf, model.axis.times(at)[-1]),
+        )
     if scenario not in (None, BASELINE):
         if scenario not in model.scenarios:
             raise unknown("scenario", str(scenario), [BASELINE, *model.scenarios])
         model = replace(under(model, [scenario]), title=f"{model.title}: scenario {scenario}")
-    return model.spanning(until, every)
+    return model

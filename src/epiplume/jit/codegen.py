@@ -1,15 +1,17 @@
 """Expression graphs to IR."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from epiplume.expr.graph import Node, walk
 from epiplume.expr.operations import operation
 from epiplume.jit import vmath
-from epiplume.jit.ir import BOOL, F64, PTR, Function, Value, Vectors
+from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Value, Vectors
 from epiplume.jit.products import find_products
 
 # Above this many operations, expressions are compiled once and called.
 _INLINE_LIMIT = 120
+_FEW_ENTRIES = 10
 
 
 def _number(value: Value) -> Value:
@@ -31,6 +33,18 @@ def _operation(item: Node, args: list[Value]) -> Value:
             return vmath.whole_power(args[0], int(exponent))
     result: Value = row.code(vmath, *[item.value] * row.tabulated, *args)
     return result
+
+
+def _selected(item: Node, known: Mapping[Node, Value], constants: Vectors) -> Value:
+    """Constants are fetched by their place, so that the code does not grow with their number."""
+    index, entries = _number(known[item.args[0]]), item.args[1:]
+    fn, valid = index.fn, (index >= 0.0) & (index < float(len(entries)))
+    valid &= fn.math("floor", index).eq(index)
+    table = fn.table([x.value * fn.lanes if x.op == "constant" else 0 for x in entries])
+    offsets = table.gather(fn.select(valid, index, 0.0).to(I64)).to(I64)
+    fetched = constants.address.gather(offsets + fn.pack(range(fn.lanes), I64))
+    others = {k: _number(known[x]) for k, x in enumerate(entries) if x.op != "constant"}
+    return vmath.select(index, others, fn.select(valid, fetched, math.nan))
 
 
 class Routine:
@@ -73,6 +87,8 @@ class Routine:
                 known[item] = t
             elif item.op in ("state", "constant"):
                 known[item] = (y if item.op == "state" else constants)[item.value]
+            elif item.op == "select" and len(item.args) > _FEW_ENTRIES:
+                known[item] = _selected(item, known, constants)
             else:
                 known[item] = _operation(item, [known[arg] for arg in item.args])
             for position in places.get(item, ()):

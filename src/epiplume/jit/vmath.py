@@ -1,15 +1,16 @@
 """Elementary functions on whole vectors. LLVM would call the C library once per lane."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from epiplume.jit.ir import F64, I32, I64, Value
+from epiplume.jit.ir import F64, I32, I64, Operand, Value
 
 # Adding this rounds a float to a whole number and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 # Constants in parts whose leading bits multiply a whole number exactly.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 _PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -46,6 +47,58 @@ def log(x: Value) -> Value:
     usual = k * _LN2[0] + (series + k * _LN2[1])
     edge = fn.select(x.eq(0.0), -math.inf, fn.select(x > 0.0, x, math.nan))
     return fn.select((x > 0.0) & (x < math.inf), usual, edge)
+
+
+def log1p(x: Value) -> Value:
+    """The second term makes up for what was rounded away in 1 + x."""
+    whole = x + 1.0
+    lost = x.fn.select((whole > 0.0) & (whole < 2.0), (x - (whole - 1.0)) / whole, 0.0)
+    result: Value = log(whole) + lost
+    return result
+
+
+def expm1(x: Value) -> Value:
+    series = x * _polynomial(x, [1 / math.factorial(i) for i in range(1, 12)])
+    return x.fn.select(abs(x) < 0.2, series, exp(x) - 1.0)
+
+
+def _raised(x: Value) -> tuple[Value, Value, Value, Value]:
+    """x + 8, where Stirling's series is exact; the product p of x to x + 7; and p' and p".
+
+    A large x is left as it is, or the product would overflow.
+    """
+    fn, small = x.fn, x < 8.0
+    u, slope = x * (x + 7.0), x * 2.0 + 7.0  # the factors pair up as u, u + 6, u + 10 and u + 12
+    first = _polynomial(u, [720.0, 504.0, 84.0, 4.0])
+    second = _polynomial(u, [504.0, 168.0, 12.0]) * slope * slope + first * 2.0
+    product = u * _polynomial(u, [720.0, 252.0, 28.0, 1.0])
+    raised = fn.select(small, fn.select(x < 0.0, math.nan, x + 8.0), x)
+    changes = (fn.select(small, value, 0.0) for value in (first * slope, second))
+    return raised, fn.select(small, product, 1.0), next(changes), next(changes)
+
+
+def gammaln(x: Value) -> Value:
+    """This and its derivatives are for x from 0 up."""
+    z, product, _, _ = _raised(x)
+    terms, r = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)], 1.0 / z
+    series = r * _polynomial(r * r, terms) + 0.5 * math.log(math.tau)
+    result: Value = (z - 0.5) * log(z) - z + series - log(product)
+    return result
+
+
+def digamma(x: Value) -> Value:
+    z, product, first, _ = _raised(x)
+    terms, r = [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)], 1.0 / z
+    result: Value = log(z) - r * (r * _polynomial(r * r, terms) + 0.5) - first / product
+    return result
+
+
+def trigamma(x: Value) -> Value:
+    z, product, first, second = _raised(x)
+    r, ratio = 1.0 / z, first / product
+    series = r + r * r * (r * _polynomial(r * r, _BERNOULLI) + 0.5)
+    result: Value = series + ratio * ratio - second / product
+    return result
 
 
 def _sine(x: Value, name: str, shift: float) -> Value:
@@ -123,6 +176,13 @@ def lookup(knots: Sequence[float], levels: Sequence[float], t: Value) -> Value:
         further = passed.get() + (fn.constant(size, I64) >> level)
         passed.set(further, padded.gather(further - 1) <= t)
     return fn.table(levels).gather(passed.get())
+
+
+def select(index: Value, entries: Mapping[int, Value], otherwise: Operand = math.nan) -> Value:
+    result = index.fn.vector(otherwise)
+    for k, entry in entries.items():
+        result = index.fn.select(index.eq(float(k)), entry, result)
+    return result
 
 
 def in_each_lane(name: str, x: Value) -> Value:

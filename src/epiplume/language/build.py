@@ -15,6 +15,7 @@ from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
 from epiplume.files import Unreadable
 from epiplume.language import checks
 from epiplume.language.parser import parse_line
+from epiplume.language.random_walks import checked_walks, walks_as_definitions
 from epiplume.language.stages import expand_stages
 from epiplume.language.strata import expand_strata
 from epiplume.language.subscripts import Indices
@@ -25,9 +26,11 @@ from epiplume.model.distributions import Distribution
 from epiplume.model.fuzzy import FUZZY, centre
 from epiplume.model.model import Input
 from epiplume.model.order import AtStart, in_order, write_out
+from epiplume.model.reproduction import with_reproduction_numbers
 from epiplume.model.scenarios import under
 from epiplume.model.source import ModelError
 from epiplume.model.statements import TableOptions
+from epiplume.model.walks import reaching
 
 MAX_BYTES = 2**20
 MAX_LINES = 20_000
@@ -75,6 +78,7 @@ def build(
     statements = expand_strata(statements, lambda name, *more: files.table(folder / name, *more))
     checks.check_names(statements, lines[0].source)
     statements, stages = expand_stages(statements)
+    statements, walks = walks_as_definitions(statements)
 
     initials = _only(statements, st.Initial)
     if len(initials) > MAX_STATES:
@@ -111,8 +115,12 @@ def build(
         data=data,
         indices=indices,
         labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
+        walks={},
     )
+    checks.check_reproduction_numbers(model)
+    model = reaching(replace(model, walks=checked_walks(model, walks)), axis.end)
     checks.check_meaning(model)
+    model = with_reproduction_numbers(model)
     if model.scenarios:
         checks.check_meaning(under(model, list(model.scenarios)))
     warn(*checks.lint_warnings(model, statements))
@@ -162,7 +170,7 @@ def _route(flow: st.Flow) -> list[list[tuple[object, ...]]]:
 
 
 class _Filler:
-    """Puts in what the text only points to: pi, dates and the series of `interpolate`."""
+    """Puts in what the text only points to: pi, dates, weekdays and the series of `interpolate`."""
 
     def __init__(
         self, statements: Iterable[st.Statement], axis: TimeAxis, folder: Path, files: Files
@@ -180,6 +188,12 @@ class _Filler:
             return number(math.pi)
         if item.op == "file":
             return node("interpolate", TIME, value=self._curve(item.value, line))
+        if item.op == "weekday":
+            if self._axis.origin is None:
+                hint = "Give the time as dates, or write 1 + mod(floor(t), 7)."
+                raise line.error("`weekday` needs dates, and the `time` line has none", hint)
+            day = node("floor", item.args[0])
+            return node("mod", day + self._axis.origin.weekday(), number(7)) + 1
         if item.op != "date":
             return item
         if self._axis.origin is None:

@@ -9,6 +9,7 @@ from epiplume.expr.autodiff import derivative
 from epiplume.expr.graph import ONE, TIME, ZERO, Node
 from epiplume.model import BASELINE, Line, Model, Word, fuzzy
 from epiplume.model import statements as st
+from epiplume.model.distributions import delay_of
 from epiplume.model.source import ModelError
 
 _TOTALS = ("incidence", "cumulative")
@@ -31,6 +32,9 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
         ):
             hint = 'Elsewhere, write interpolate("file.csv", "column").'
             raise item.line.error("`column` belongs in an `observe` line", hint)
+        if any(x.op == "distribution" for x in graph.walk(item.expressions())):
+            hint = "Give it a line of its own, as in `x ~ normal(0, 1)`."
+            raise item.line.error("a distribution cannot stand in an expression", hint)
         if not isinstance(item, st.Outcome):
             _check_no_hindsight(item, declared)
 
@@ -159,6 +163,7 @@ def _resolved(model: Model, rates: list[tuple[Line, Node]]) -> list[tuple[Line, 
 
 
 def check_meaning(model: Model) -> None:
+    later = {step for walk in model.walks.values() for step in walk.steps[1:]}  # as the first
     for name, value in model.nominal.items():
         item = model.inputs[name]
         if not math.isfinite(value):
@@ -166,7 +171,7 @@ def check_meaning(model: Model) -> None:
                 f"`{name}` comes out as {value}",
                 "Look for a division by zero, or a root or logarithm of a negative number.",
             )
-        if item.prior:
+        if item.prior and name not in later:
             item.frozen(model.nominal)
         if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
             raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
@@ -178,20 +183,56 @@ def check_meaning(model: Model) -> None:
                 "For a change that depends on the state, use `if` in a rate.",
             )
     _check_outcomes(model)
-    delayed = graph.depending((rate for _, rate in moving), lambda item: item.op == "incidence")
-    for line, rate in moving:
-        if rate in delayed:
-            raise line.error(
-                "`incidence` looks back in time, so it cannot drive the model",
-                "Use the flow's rate, or `cumulative`.",
-            )
+    _check_delays(model)
+    for op in "delayed", "incidence":
+        using = graph.depending((rate for _, rate in moving), lambda x, op=op: x.op == op)  # type: ignore[misc]
+        for line, rate in moving:
+            if rate in using:
+                raise line.error(
+                    f"`{op}` looks back in time, so it cannot drive the model",
+                    "Use the flow's rate, or `cumulative`.",
+                )
+
+
+def check_reproduction_numbers(model: Model) -> None:
+    given = [x.written for x in model.inputs.values() if x.written]
+    fixed = [
+        (x.line, part) for x in (*given, *model.scenarios.values()) for part in x.expressions()
+    ]
+    parts = _resolved(model, model.driving + fixed) + [
+        (x.line, x.condition) for x in model.requirements
+    ]
+    using = graph.depending((part for _, part in parts), lambda item: item.op == "Rt")
+    for line, part in parts:
+        if part in using:
+            hint = "Use it in a definition that is reported, an outcome or an `observe` line."
+            raise line.error("`Rt()` is read from the model, so it cannot drive it", hint)
+
+
+def _check_delays(model: Model) -> None:
+    stated = [(x.line, part) for x in model.reported for part in x.expressions()]
+    found = [(line, x) for line, part in stated for x in graph.walk([part]) if x.op == "delayed"]
+    for line, item in _resolved(model, found):
+        counts = graph.signed_terms(item.args[0])
+        kinds = {(sign, x.op, x.value) for sign, x in counts}
+        if len(kinds) > 1 or counts[0][0] < 0 or counts[0][1].op not in _TOTALS:
+            hint = "Put any factor outside: rho * delayed(incidence(onset), gamma(...))."
+            raise line.error("`delayed` takes the `incidence` or `cumulative` of flows", hint)
+        if not set(graph.names(*item.args[1:])) <= model.inputs.keys():
+            hint = "A scenario can change them only from the start."
+            raise line.error("the arguments of a delay may use parameters only", hint)
+        frozen = delay_of(item).given(model.nominal)
+        if fault := frozen.fault():
+            raise line.error(f"{item.value[0]}: {fault}", "Correct the arguments of the delay.")
+        if frozen.support()[0] < 0:
+            raise line.error("a delay cannot be negative", "Add lower = 0 to its distribution.")
 
 
 def _check_outcomes(model: Model) -> None:
     def changes(item: Node, args: list[bool]) -> bool:
         if item.op in graph.OVER_TIME:
             return any(args[1:])
-        return any(args) or item.op == "incidence" or item in moving
+        return any(args) or item.op in ("incidence", "delayed") or item in moving
 
     moving = {TIME, *map(graph.symbol, model.states)}
     for outcome in model.outcomes.values():
@@ -206,6 +247,8 @@ def _check_outcomes(model: Model) -> None:
 def lint_warnings(model: Model, statements: Sequence[st.Statement]) -> Iterator[str]:
     used = {word.text for item in statements for word in item.uses}
     for name, item in model.inputs.items():
+        if name in model.steps:
+            continue
         if not item.line.number and name not in used and not name.startswith("init "):
             guess = closest(name, used - {"t"})
             hint = f" Did you mean `{guess}`?" if guess else ""

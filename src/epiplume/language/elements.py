@@ -6,8 +6,9 @@ from itertools import product
 from typing import TypeVar
 
 from epiplume.arrays import Array
-from epiplume.errors import InputError
+from epiplume.errors import InputError, listing
 from epiplume.expr import graph
+from epiplume.expr.evaluate import evaluate, is_plain
 from epiplume.expr.graph import Node, node, number, symbol
 from epiplume.files import Unreadable
 from epiplume.language.subscripts import Binding, Indices, OutsideError, named
@@ -44,7 +45,7 @@ class Elements:
         stack = [part]
         while stack:
             top = stack[-1]
-            if top.op in INDEXED or top.op in ("sym", "incidence", "cumulative"):
+            if top.op in INDEXED or top.op in ("sym", "incidence", "cumulative", "Rt"):
                 done[stack.pop()] = self._special(
                     line, top, binding, bool(binding) if indexed is None else indexed
                 )
@@ -69,6 +70,10 @@ class Elements:
         indices = self._indices
         if part.op == "sym":
             return indices.meaning(part.value, binding, indexed, line)
+        if part.op == "Rt":
+            return node("Rt", *part.args, value=indices.states_in(binding))
+        if part.op == "element" and (by_value := indices.by_value(part, binding)):
+            return self._looked_up(line, part, by_value[0], binding, indexed)
         if part.op == "element":
             try:
                 name = named(part.value, indices.place(part.value, part.args, binding, line))
@@ -84,6 +89,29 @@ class Elements:
         if flow.op == "element":
             names = [named(flow.value, indices.place(flow.value, flow.args, binding, line))]
         return graph.total(node(part.op, symbol(name), value=part.value) for name in names)
+
+    def _looked_up(self, line: Line, part: Node, k: int, binding: Binding, indexed: bool) -> Node:
+        """The stratum whose value as an index equals the k-th subscript."""
+        index = self._indices.shapes[part.value][k]
+        keys = {self._indices.value_of(index, x): x for x in self._indices.labels[index]}
+
+        def entry(label: str) -> Node:
+            name = f"subscript {k} of {part.value}"
+            subscripts = (*part.args[:k], symbol(name), *part.args[k + 1 :])
+            inner = {**binding, name: (index, label)}
+            return self.value(line, node("element", *subscripts, value=part.value), inner, indexed)
+
+        key = self.value(line, part.args[k], binding, indexed)
+        if is_plain(key):
+            if (found := float(evaluate(key, {}))) not in keys:
+                hint = f"`{index}` has: {listing(keys.values())}."
+                raise line.error(f"`{part.value}` has no stratum {found:g}", hint)
+            return entry(keys[found])
+        first = min(keys)
+        if list(keys) == [first + i for i in range(len(keys))]:
+            return node("select", key - first, *map(entry, keys.values()))
+        place = graph.total(node("eq", key, number(x)) * i for i, x in enumerate(keys, 1))
+        return node("select", place - 1, *map(entry, keys.values()))
 
     def _sum(self, line: Line, part: Node, binding: Binding, indexed: bool) -> Node:
         indices, (body,) = self._indices, part.args

@@ -1,6 +1,7 @@
 """What may stand before `(`: the functions and the distributions, with their arguments."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -29,10 +30,11 @@ _PLAIN = {
     **dict.fromkeys(_DERIVED, "x"),
     "sum": "I[age]",
     **dict.fromkeys(("argmax", "argmin", "final"), "x"),
+    "weekday": "t",
     "at": "x, time",
     "first": "condition",
 }
-_FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read", "column")
+_FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read", "column", "delayed", "Rt")
 # How many texts each takes, and an example.
 _OF_FILES = {
     "interpolate": ((2, 3), 'interpolate("file.csv", "column")'),
@@ -50,6 +52,9 @@ class Argument:
 
 def call(function: Word, arguments: Sequence[Argument]) -> Node:
     name = function.text
+    if name in FAMILIES and re.search(r"\bdelayed\s*\(", function.line.text[: function.column]):
+        stated = prior(function, arguments)
+        return node("distribution", *stated.arguments.values(), value=(name, (*stated.arguments,)))
     if name not in _FUNCTIONS:
         raise _unknown_function(function)
     if name in _OF_FILES:
@@ -60,8 +65,8 @@ def call(function: Word, arguments: Sequence[Argument]) -> Node:
                 f"`{name}` takes no named arguments", "To compare two values, write `==`."
             )
     args = _expressions(function, arguments)
-    if name in ("incidence", "cumulative"):
-        return _flow_total(function, args)
+    if name in _OF_THE_RUN:
+        return _OF_THE_RUN[name](function, args)
     if name in ("min", "max"):
         if not args:
             raise function.error(f"`{name}` needs a value", f"Write {name}(a, b).")
@@ -85,7 +90,7 @@ def _expressions(function: Word, arguments: Sequence[Argument]) -> list[Node]:
 def _unknown_function(function: Word) -> Exception:
     name = function.text
     guess = _ELSEWHERE.get(name) or closest(name, _FUNCTIONS)
-    if name in (*FAMILIES, *FUZZY):
+    if name in (*FAMILIES, *FUZZY, "random_walk"):
         hint = f"For a distribution, write `x ~ {name}(...)`. To multiply, write `{name} * (...)`."
     elif guess:
         hint = f"Did you mean `{guess}`?"
@@ -134,12 +139,37 @@ def _flow_total(function: Word, args: list[Node]) -> Node:
     return node(name, args[0], value=window)
 
 
+def _delayed(function: Word, args: list[Node]) -> Node:
+    if len(args) != 2 or args[1].op != "distribution" or FAMILIES[args[1].value[0]].discrete:
+        raise function.error(
+            "`delayed` takes a count and a continuous distribution of the delay",
+            "Write delayed(incidence(onset), gamma(mean = 6, sd = 3)).",
+        )
+    return node("delayed", args[0], *args[1].args, value=args[1].value)
+
+
+def _reproduction_number(function: Word, args: list[Node]) -> Node:
+    if args:
+        raise function.error("`Rt` takes no arguments", "Write Rt(), or R_t[region] = Rt().")
+    return node("Rt", TIME)
+
+
+_OF_THE_RUN = {
+    "incidence": _flow_total,
+    "cumulative": _flow_total,
+    "delayed": _delayed,
+    "Rt": _reproduction_number,
+}
+
+
 def prior(family: Word, arguments: Sequence[Argument]) -> Distribution:
     if family.text in FUZZY:
         trapezoid = family.text == "fuzzy" and len(arguments) > 3
         return _distribution(family, arguments, [(*FUZZY[family.text], *"d" * trapezoid)], ())
-    if family.text not in (known := [name for name, row in FAMILIES.items() if row.ppf]):
-        raise _unknown_family(family, [*known, *FUZZY], "an input")
+    if family.text == "random_walk":
+        return _distribution(family, arguments, [("sd",)], ("every", "ar", "df"))
+    if family.text not in (known := [k for k, row in FAMILIES.items() if row.ppf and " " not in k]):
+        raise _unknown_family(family, [*known, *FUZZY, "random_walk"], "an input")
     return _distribution(family, arguments, FAMILIES[family.text].forms, ("lower", "upper"))
 
 

@@ -1,6 +1,7 @@
 """Indices, and what stands between square brackets."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 from epiplume.errors import closest, listing
 from epiplume.expr import graph
@@ -73,6 +74,33 @@ class Indices:
     def position(self, index: str, label: str) -> int:
         return self._positions[index][label]
 
+    def value_of(self, index: str, label: str) -> float:
+        """A stratum is its number, or else its position from 1."""
+        return float(label) if label[0].isdigit() else self.position(index, label) + 1.0
+
+    def by_value(self, element: Node, binding: Binding) -> list[int]:
+        """The subscripts that are expressions, and neither labels nor steps along an index."""
+        shape, found = self.shapes.get(element.value, ()), []
+        for k, (part, index) in enumerate(zip(element.args, shape, strict=False)):
+            stepping = part.op in ("add", "sub") and part.args[1].op == "num"
+            base = part.args[0] if stepping else part
+            running = base.op == "sym" and (base.value in binding or base.value in self.labels)
+            unknown = part.op == "sym" and part.value not in {*self._declared, "t"}
+            if not (running or unknown or part.op == "num" or show(part) in self._positions[index]):
+                found.append(k)
+        return found
+
+    def states_in(self, binding: Binding) -> frozenset[str] | None:
+        """The states of the stratum that a line is written out for, if it has one."""
+        bound = dict(binding.values())
+        shapes = {k: x for k, x in self.shapes.items() if k in self._states and bound.keys() & {*x}}
+        found = (
+            named(name, place)
+            for name, shape in shapes.items()
+            for place in product(*([bound[x]] if x in bound else self.labels[x] for x in shape))
+        )
+        return frozenset(found) or None
+
     def checked(self, word: Word, place: Place) -> Place:
         if not place and word.text in self.shapes:
             return place  # an observation of the total; anything else is reported as a double
@@ -125,7 +153,7 @@ class Indices:
         return self.labels[index][position]
 
     def meaning(self, name: str, binding: Binding, indexed: bool, line: Line) -> Node:
-        """A bare name. As a value, a stratum is its number, or else its position from 1."""
+        """A bare name."""
         if name in self.shapes and (indexed or name not in self._states):
             hint = (
                 f"Write {named(name, self.shapes[name])} for one, or sum({name}) for their total."
@@ -138,4 +166,4 @@ class Indices:
             )
         if pair is None:
             return symbol(name)
-        return number(float(pair[1]) if pair[1][0].isdigit() else self.position(*pair) + 1)
+        return number(self.value_of(*pair))

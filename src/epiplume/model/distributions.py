@@ -25,6 +25,12 @@ class Distribution:
         return Frozen(self.family, dict(zip(self.arguments, numbers, strict=True)))
 
 
+def delay_of(item: Node) -> Distribution:
+    """That of a `delayed` node."""
+    family, keys = item.value
+    return Distribution(family, dict(zip(keys, item.args[1:], strict=True)))
+
+
 class Frozen:
     """A family with numbers for arguments; they may be arrays, one entry per member."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -395,3 +395,16 @@ FAMILIES = {
         ),
     ),
 }
+# The steps of a random walk, which an sd of 0 switches off. The language cannot name these.
+FAMILIES["random_walk step"] = replace(
+    FAMILIES["normal"],
+    rule="sd must not be negative",
+    valid=lambda mean, sd: sd >= 0,
+    observed=None,
+)
+FAMILIES["random_walk t step"] = replace(
+    FAMILIES["student_t"],
+    rule="df must be above 0, and sd must not be negative",
+    valid=lambda df, mean, scale: (df > 0) & (scale >= 0),
+    observed=None,
+)

@@ -18,6 +18,9 @@ class Feature(Enum):
     CURVES = "`interpolate`", "Give a formula instead."
     CUMULATIVE_RATES = "`cumulative` in a rate", "Add a state that counts the flow."
     CONSTRAINTS = "`require`, which makes inputs depend on each other", "Leave it out."
+    WALKS = "`random_walk`", "Hold it at 0 with --set, or use `mcmc`, `forecast` or PRCC."
+    DELAYS = "`delayed`", "Use `incidence`, or a compartment with stages for the delay."
+    REPRODUCTION = "`Rt`", "Leave it out."
     LEAST_SQUARES = (
         "an `observe` line with no distribution",
         "Write `observe NAME ~ normal(..., sd)` with a prior for sd, or use `abc`.",
@@ -29,8 +32,10 @@ class Feature(Enum):
 USUAL = frozenset(
     {Feature.EQUATIONS, Feature.REACTIONS, Feature.FRACTIONS, Feature.EVENTS, Feature.CURVES}
     | {Feature.CUMULATIVE_RATES, Feature.CONSTRAINTS, Feature.LEAST_SQUARES}
+    | {Feature.WALKS, Feature.DELAYS, Feature.REPRODUCTION}
 )
 _IN_RATES = {"interpolate": Feature.CURVES, "cumulative": Feature.CUMULATIVE_RATES}
+_REPORTED = {"delayed": Feature.DELAYS, "Rt": Feature.REPRODUCTION}
 
 
 def features(model: Model) -> Iterator[tuple[Feature, Line]]:
@@ -45,6 +50,10 @@ def features(model: Model) -> Iterator[tuple[Feature, Line]]:
     for item in model.observations.values():
         if not item.distribution:
             yield Feature.LEAST_SQUARES, item.line
+    yield from ((Feature.WALKS, x.written.line) for x in model.walks.values())
+    for stated in model.reported:
+        used = {x.op for x in graph.walk(stated.expressions())}
+        yield from ((feature, stated.line) for op, feature in _REPORTED.items() if op in used)
     parts = model.resolve(part for _, part in model.driving)
     for op in _IN_RATES.keys() & {item.op for item in graph.walk(parts)}:
         using = graph.depending(parts, lambda item, op=op: item.op == op)  # type: ignore[misc]

@@ -89,7 +89,7 @@ class Input:
         assert stated is not None
         frozen = stated.given(values)
         if fault := frozen.fault():
-            family = stated.family
+            family = stated.family.split()[0]
             if family not in self.line.text:
                 raise self.line.error(
                     f"the spread of `{self.name}` is not above 0",
@@ -102,6 +102,21 @@ class Input:
                 len(family),
             )
         return frozen
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A random walk. It is a definition, which selects among its `steps`; they are inputs."""
+
+    written: st.Quantity  # with `sd`, `ar` and perhaps `df` as the arguments of its distribution
+    arguments: Mapping[str, Node]  # the same, in inputs
+    start: float
+    every: float
+    steps: tuple[str, ...] = ()  # its values from the second period on
+
+    def begins(self, step: int) -> float:
+        """When `steps[step]` takes over. Rounded, so that three periods of 0.1 end at 0.3."""
+        return float(f"{self.start + (step + 1) * self.every:.13g}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,6 +147,7 @@ class Model:
     data: tuple[st.DataFile, ...]  # their paths are relative to `folder`
     indices: Mapping[str, tuple[str, ...]]  # with their labels
     labels: Mapping[str, str]
+    walks: Mapping[str, Walk]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     cache: dict[Any, Any] = field(default_factory=dict, init=False)  # for the engine
@@ -158,6 +174,11 @@ class Model:
     def fuzzy(self) -> tuple[str, ...]:
         """The inputs that are fuzzy numbers."""
         return tuple(name for name, item in self.inputs.items() if item.fuzzy)
+
+    @cached_property
+    def steps(self) -> frozenset[str]:
+        """The uncertain inputs that are values of random walks."""
+        return frozenset(step for walk in self.walks.values() for step in walk.steps)
 
     @cached_property
     def nominal(self) -> Mapping[str, float]:
@@ -221,6 +242,11 @@ class Model:
         """All that moves the states, with its line: rates, and the times and values of events."""
         of_events = [(event.line, x) for event in self.events for x in event.parts]
         return self.written_rates + of_events
+
+    @property
+    def reported(self) -> list[st.Statement]:
+        """The statements whose values are read from a run."""
+        return [*self.definitions.values(), *self.observations.values(), *self.outcomes.values()]
 
     def rate(self, state: str) -> Node:
         """A state's rate of change, as written."""

@@ -8,6 +8,7 @@ from epiplume.expr.graph import TIME, ZERO, Node, number, symbol
 from epiplume.model.model import start_of
 from epiplume.model.source import Line
 from epiplume.model.time_axis import TimeAxis
+from epiplume.model.walks import is_walk
 
 
 def in_order(uses: Mapping[str, Iterable[str]], lines: Mapping[str, Line]) -> list[str]:
@@ -54,4 +55,5 @@ class AtStart:
         )[0]
 
     def _rule(self, item: Node) -> Node:
-        return ZERO if item.op in ("incidence", "cumulative") else self._leaves.get(item, item)
+        starts_at_zero = item.op in ("incidence", "cumulative", "delayed") or is_walk(item)
+        return ZERO if starts_at_zero else self._leaves.get(item, item)

@@ -7,7 +7,7 @@ where the members within a block are not, which is what gives an honest standard
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from epiplume.messages import plural, warn
 from epiplume.model.distributions import Frozen
 from epiplume.model.draws import Draws, join
 from epiplume.model.model import Model
+from epiplume.model.walks import continued
 
 MAX_SAMPLES = 10**10
 _MAX_BLOCK = 2**16
@@ -73,6 +74,8 @@ class Stream(IntEnum):
     MISSING_INPUTS = 10
     REPEATED_OBSERVATIONS = 11
     STAIRCASE = 12
+    WALKS = 13
+    NUTS = 14
 
 
 def stream(seed: int, use: Stream, *path: int) -> Generator:
@@ -114,7 +117,8 @@ class Design:
     def sizes(self) -> list[int]:
         """The members in each block. The count is a power of two, to keep Sobol's balance."""
         count = 16 if self.size >= 256 else min(8, self.size)
-        largest = min(_MAX_BLOCK, 2**22 // max(1, len(self.names)))
+        largest = min(_MAX_BLOCK, 2**22 // max(1, len(self._dimensions)))
+        largest = min(largest, 2048) if self.model.walks else largest
         while self.size > count * largest:
             count *= 2
         each, extra = divmod(self.size, count)
@@ -132,6 +136,15 @@ class Design:
         return join(map(self.block, range(len(self.sizes))))
 
     def block(self, index: int) -> Draws:
+        """The steps of walks are no dimensions of the design, or --until would change it."""
+        streams = partial(stream, self.seed, Stream.WALKS, index + 1)
+        return continued(self.model, self._allowed(index), self.names, streams)
+
+    @cached_property
+    def _dimensions(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.model.steps)
+
+    def _allowed(self, index: int) -> Draws:
         rng, size = stream(self.seed, Stream.DESIGN, index), self.sizes[index]
         if not self.model.requirements:
             return self._draw(rng, size)
@@ -148,10 +161,10 @@ class Design:
         return join(kept)
 
     def _draw(self, rng: Generator, size: int) -> Draws:
-        if not self.names:
+        if not self._dimensions:
             return Draws({}, size=size)
-        points = SAMPLERS[self.sampler](rng, len(self.names), size)
-        return from_unit_cube(self.model, points, self.names)
+        points = SAMPLERS[self.sampler](rng, len(self._dimensions), size)
+        return from_unit_cube(self.model, points, self._dimensions)
 
     def _too_rare(self, draws: Draws, found: int, tried: int) -> InputError:
         values = self.model.values(draws.columns)
@@ -190,3 +203,8 @@ def completed(model: Model, draws: Draws, names: Sequence[str], rng: Generator) 
     return Draws(
         {name: columns[name] for name in (*order, *columns)}, draws.weights, size=len(draws)
     )
+
+
+def with_walks(model: Model, draws: Draws, seed: int) -> Draws:
+    """Where the draws of a random walk end, it goes on at random."""
+    return continued(model, draws, model.steps, partial(stream, seed, Stream.WALKS, 0))

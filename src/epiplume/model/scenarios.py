@@ -13,6 +13,7 @@ from epiplume.expr.graph import ONE, TIME, ZERO, Node, choose, node, number, sym
 from epiplume.model import statements as st
 from epiplume.model.model import Input, Model, start_of
 from epiplume.model.order import AtStart, in_order
+from epiplume.model.reproduction import with_reproduction_numbers
 from epiplume.model.source import Word
 
 WHICH = "scenario in force"  # 0 is the baseline, and the nominal value is 1
@@ -95,9 +96,9 @@ class _Rewriting:
         meanings = dict(
             zip(self._meanings, graph.replace(self._meanings.values(), conditions), strict=True)
         )
-        return replace(
-            model, inputs=self._inputs, meanings=meanings, events=(*model.events, *self._events)
-        )
+        events = (*model.events, *self._events)
+        changed = replace(model, inputs=self._inputs, meanings=meanings, events=events)
+        return with_reproduction_numbers(changed, {WHICH: 0.0})
 
     def _changed(self, name: str, value: Node) -> Node:
         """A later value replaces an earlier one, and factors apply to whichever is in force."""

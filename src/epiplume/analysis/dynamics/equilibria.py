@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.dynamics.field import Field
 from epiplume.arrays import Array
 from epiplume.ensemble.failures import compartments
 from epiplume.ensemble.nominal import nominal_run
 from epiplume.messages import note
+from epiplume.model.field import Field
 
 MOST = 20
 _ROUNDS = 80

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.dynamics import infection
-from epiplume.analysis.dynamics.field import Field
 from epiplume.arrays import Array
 from epiplume.expr import graph
 from epiplume.expr.symbolic import to_sympy
 from epiplume.lazy import sympy
+from epiplume.model import infection
+from epiplume.model.field import Field
 
 _LONGEST_FORMULA = 200
 

@@ -28,7 +28,8 @@ def interval_cuts(
     model: Model, names: Sequence[str], times: Array, alphas: Sequence[float], settings: Settings
 ) -> Array:
     """[end, alpha, variable, time]"""
-    require_support(model, "--method interval", USUAL - {Feature.EVENTS, Feature.CONSTRAINTS})
+    lacking = {Feature.EVENTS, Feature.CONSTRAINTS, Feature.WALKS, Feature.REPRODUCTION}
+    require_support(model, "--method interval", USUAL - lacking)
     numbers = {name: item.fuzzy for name, item in model.inputs.items() if item.fuzzy}
     for name, item in model.inputs.items():
         follows = item.follows in numbers or name in numbers

@@ -86,7 +86,7 @@ def _indices(sums: Array, centre: Array) -> Array:
 
 def _check_independent(design: Design) -> None:
     model, hint = design.model, f"Sobol indices need independent inputs. {_INSTEAD}"
-    require_support(model, "--method sobol", USUAL - {Feature.CONSTRAINTS}, _INSTEAD)
+    require_support(model, "--method sobol", USUAL - {Feature.CONSTRAINTS, Feature.WALKS}, _INSTEAD)
     varied = set(design.names)
     for name, item in model.inputs.items():
         used = set(graph.names(*item.sources))

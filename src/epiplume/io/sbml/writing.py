@@ -26,7 +26,8 @@ _CORE = "http://www.sbml.org/sbml/level3/version2/core"
 
 def to_sbml(model: Model, folder: Path) -> str:
     """`folder` is where the file will be, for the path of the model's data."""
-    require_support(model, "SBML", USUAL - {Feature.CURVES, Feature.CUMULATIVE_RATES})
+    lacking = {Feature.CURVES, Feature.CUMULATIVE_RATES, Feature.WALKS, Feature.DELAYS}
+    require_support(model, "SBML", USUAL - lacking - {Feature.REPRODUCTION})
     writer = _Writer(model, folder)
     lists = [
         _list("Compartments", [_tag("compartment", id=writer.place, size=1, constant=True)]),

@@ -2,9 +2,9 @@
 
 from html import escape
 
-from epiplume.analysis.dynamics.field import Field
-from epiplume.analysis.dynamics.infection import find_gains
 from epiplume.model import Model, base_name
+from epiplume.model.field import Field
+from epiplume.model.infection import find_gains
 
 _MOST = 14
 _PITCH, _WIDTH, _HEIGHT = 150, 64, 44

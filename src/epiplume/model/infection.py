@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.analysis.dynamics.field import Field
 from epiplume.arrays import Array
 from epiplume.expr import graph
 from epiplume.expr.graph import ZERO, Node
-from epiplume.model import Model
+from epiplume.model.field import Field
+from epiplume.model.model import Model
 
 _MOST_TERMS = 200
 

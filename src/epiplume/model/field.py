@@ -10,7 +10,7 @@ from epiplume.arrays import Array
 from epiplume.expr.autodiff import jacobian
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
-from epiplume.model import Model
+from epiplume.model.model import Model
 
 
 class Field:
