@@ -41,3 +41,7 @@ def unknown(kind: str, word: str, known: Iterable[str]) -> InputError:
     hint = f"Did you mean `{guess}`? " if guess else ""
     offer = f"Choose from: {listing(choices, 20)}." if choices else "There is none to choose."
     return InputError(f"there is no {kind} `{word}`. {hint}{offer}")
+
+
+class NoGradientError(Exception):
+    """Its text says what the log posterior has that keeps it from having a usable gradient."""

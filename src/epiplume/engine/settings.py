@@ -33,11 +33,12 @@ class Solver:
     by_flow: bool = False
     random: bool = False
     supports: frozenset[Feature] = USUAL
+    tableau: tableaus.Tableau | None = None  # of an explicit Runge-Kutta method
 
 
 def _explicit(tableau: tableaus.Tableau) -> Solver:
     stepper = partial(RungeKutta, tableau=tableau)
-    return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense))
+    return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense), tableau=tableau)
 
 
 OF_FLOWS = USUAL - {Feature.EQUATIONS, Feature.FRACTIONS}

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+from epiplume.expr import graph
 from epiplume.expr.graph import ONE, ZERO, Node, fold
 from epiplume.expr.operations import operation
+
+_PICKING, _LINEAR = ("if", "min", "max", "select"), ("add", "sub", "neg")
 
 
 def derivative(roots: Sequence[Node], rates: Mapping[Node, Node]) -> list[Node]:
@@ -36,3 +39,29 @@ def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int
 def chain_rule(item: Node, changes: list[Node]) -> Node:
     rule = operation(item).derivative if item.args else None
     return rule(item, item.args, changes) if rule and set(changes) != {ZERO} else ZERO
+
+
+def reverse(
+    seeds: Sequence[tuple[Node, Node]], wanted: Sequence[Node], careful: bool
+) -> list[Node]:
+    """The adjoint of each of `wanted`, given each root's in `seeds`.
+
+    A branch that is not taken may be NaN, and 0 times that is not 0. So within branches, or
+    everywhere if `careful`, an adjoint of 0 is passed on as 0.
+    """
+    roots = [root for root, _ in seeds]
+    active, branches = graph.depending(roots, set(wanted).__contains__), set[Node]()
+    parts: dict[Node, list[Node]] = {}
+    for root, seed in seeds:
+        parts.setdefault(root, []).append(seed)
+    for item in reversed(graph.walk(roots)):
+        if item not in active or item not in parts or not item.args:
+            continue
+        adjoint, picks = graph.total(parts.pop(item)), item.op in _PICKING
+        branches.update(item.args if picks or item in branches else ())
+        for k, arg in ((k, x) for k, x in enumerate(item.args) if x in active):
+            change = chain_rule(item, [adjoint if j == k else ZERO for j in range(len(item.args))])
+            if (careful or item in branches) and not picks and item.op not in _LINEAR:
+                change = graph.choose(graph.node("eq", adjoint, ZERO), ZERO, change)
+            parts.setdefault(arg, []).extend([change] * (change is not ZERO))
+    return [graph.total(parts.get(x, ())) for x in wanted]

@@ -1,5 +1,6 @@
 """From a command's options to a Problem: which data count, and which inputs are free."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,6 @@ from epiplume.data.options import Reading, reading_in
 from epiplume.data.series import Series
 from epiplume.engine import Settings
 from epiplume.ensemble.observed_data import usable, with_columns
-from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.expr.evaluate import evaluate
@@ -99,22 +99,31 @@ def _unseen_steps(model: Model, series: Series) -> set[str]:
 
 
 def relevant_names(model: Model, series: Series) -> set[str]:
-    """Every name that the observations depend on, however indirectly."""
-    waiting = [expected(model, name) for name in series.values]
-    waiting += [x for name in series.values for x in model.observations[name].arguments.values()]
-    waiting += [requirement.condition for requirement in model.requirements]
-    needs: dict[str, list[Node]] = {
-        state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
-    }
-    needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
-    needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
-    needs |= {name: item.sources for name, item in model.inputs.items()}
-    for event in model.events:
-        for word, value in event.changes:
-            needs[word.text] += [value, *event.times]
-    found: set[str] = set()
-    while waiting:
-        fresh = set(graph.names(*waiting)) - found
-        found |= fresh
-        waiting = [part for name in fresh for part in needs.get(name, ())]
-    return found
+    return Dependencies(model).of_observations(series.values)
+
+
+class Dependencies:
+    def __init__(self, model: Model) -> None:
+        needs: dict[str, list[Node]] = {
+            state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
+        }
+        needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
+        needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
+        needs |= {name: item.sources for name, item in model.inputs.items()}
+        for event in model.events:
+            for word, value in event.changes:
+                needs[word.text] += [value, *event.times]
+        self._model = model
+        self._needs = {name: self._names(x) for name, x in needs.items()}
+
+    def _names(self, parts: list[Node]) -> list[str]:
+        numbers = [x for x in graph.walk(parts) if x.op == "Rt"]
+        return graph.names(*parts, *(self._model.meanings[x] for x in numbers))
+
+    def of_observations(self, names: Iterable[str]) -> set[str]:
+        """Every name that they depend on, however indirectly."""
+        parts = [x for name in names for x in self._model.observations[name].expressions()]
+        found = fresh = set(self._names(parts + [x.condition for x in self._model.requirements]))
+        while fresh := {x for name in fresh for x in self._needs.get(name, ())} - found:
+            found = found | fresh
+        return found

@@ -62,16 +62,16 @@ class Routine:
 
     def __call__(self, t: Value, y: Vectors, constants: Vectors, out: Vectors) -> None:
         if not self._large:
-            self._trace(t, y, constants, out)
+            self.trace(t, y, constants, out)
             return
         module = self._fn.module
         if not self._name:
             self._name = f"routine{len(module.functions)}"
             args = module.function(self._name, t=(F64, module.lanes), y=PTR, c=PTR, out=PTR).args
-            self._trace(args["t"], Vectors(args["y"]), Vectors(args["c"]), Vectors(args["out"]))
+            self.trace(args["t"], Vectors(args["y"]), Vectors(args["c"]), Vectors(args["out"]))
         self._fn.run(self._name, t, y.address, constants.address, out.address)
 
-    def _trace(self, t: Value, y: Vectors, constants: Vectors, out: Vectors) -> None:
+    def trace(self, t: Value, y: Vectors, constants: Vectors, out: Vectors) -> None:
         known: dict[Node, Value] = {}
         places: dict[Node, list[int]] = {}
         for position, item in self._outputs.items():

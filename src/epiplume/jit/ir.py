@@ -291,6 +291,10 @@ class Function:
         self.module.declare(name, "void", args)
         self.write(f"call void @{name}({', '.join(map(str, args))})")
 
+    def run_at(self, address: Value, *args: Value) -> None:
+        """The same, for a function that another module has compiled."""
+        self.write(f"call void {address.ref}({', '.join(map(str, args))})")
+
     # Memory
 
     def _at_entry(self, instruction: str) -> Value:

@@ -89,7 +89,8 @@ class Native:
         self._engine = llvm.create_mcjit_compiler(code, machine)  # owns the machine code
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *(_C_TYPES[arg.kind] for arg in entry.args.values()))
-        self._call = signature(self._engine.get_function_address(entry.name))
+        self.address = self._engine.get_function_address(entry.name)
+        self._call = signature(self.address)
         self._names = list(entry.args)
         self.lanes = module.lanes
 

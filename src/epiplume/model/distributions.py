@@ -59,7 +59,7 @@ class Frozen:
         finite = all(np.isfinite(value).all() for value in self._parameters)
         if not finite or not np.all(self.family.valid(*self._parameters)):
             return self.family.rule
-        if not np.all((self._lower <= self._upper) & (abs(self._to - self._from) > 1e-290)):
+        if not np.all((self._lower <= self._upper) & (self.mass > 1e-290)):
             return "lower and upper leave none of the distribution"
         return None
 
@@ -83,10 +83,15 @@ class Frozen:
     def support(self) -> tuple[Array, Array]:
         return self.quantile(np.float64(0)), self.quantile(np.float64(1))
 
+    @property
+    def mass(self) -> Any:
+        """The probability that truncation leaves."""
+        return abs(self._to - self._from)
+
     @np.errstate(all="ignore")
     def log_density(self, x: Any) -> Array:
         low, high = self.support()
-        inside = self.family.log_density(x, *self._parameters) - np.log(abs(self._to - self._from))
+        inside = self.family.log_density(x, *self._parameters) - np.log(self.mass)
         return np.where((x >= low) & (x <= high) & ~np.isnan(inside), inside, -np.inf)
 
 

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from epiplume.expr.graph import Node, node
+from epiplume.expr.tracing import Traced
 from epiplume.lazy import special
 
 Formula = Callable[..., Any]
@@ -46,17 +48,19 @@ class Family:
     ppf: Formula | None = None
     sf: Formula | None = None
     isf: Formula | None = None
+    bulk: Formula | None = None  # roughly its centre and spread, to rescale a hierarchy by
     discrete: bool = False
     observed: Observed | None = None
 
     def parameters(self, arguments: Mapping[str, Any]) -> tuple[Any, ...]:
         form = next(form for form in self.forms if set(form) <= set(arguments))
-        given, convert = [np.asarray(arguments[key], dtype=float) for key in form], self.forms[form]
+        given, convert = [arguments[key] for key in form], self.forms[form]
+        given = [x if isinstance(x, Traced) else np.asarray(x, dtype=float) for x in given]
         return tuple(convert(*given) if convert else given)
 
 
 def _positive(*parameters: Any) -> Any:
-    return np.logical_and.reduce([x > 0 for x in np.broadcast_arrays(*parameters)])
+    return reduce(np.logical_and, (x > 0 for x in parameters))
 
 
 def _log(x: Any) -> Any:
@@ -199,6 +203,7 @@ FAMILIES = {
         "sd must be above 0",
         valid=lambda mean, sd: sd > 0,
         log_density=_normal,
+        bulk=lambda mean, sd: (mean, sd),
         cdf=lambda x, mean, sd: special.ndtr((x - mean) / sd),
         ppf=lambda u, mean, sd: mean + sd * special.ndtri(u),
         sf=lambda x, mean, sd: special.ndtr((mean - x) / sd),
@@ -215,6 +220,7 @@ FAMILIES = {
         "sd must be above 0",
         valid=_positive,
         log_density=lambda x, sd: _normal(x, 0, sd) + math.log(2),
+        bulk=lambda sd: (0.0, sd),
         cdf=lambda x, sd: special.erf(np.maximum(x, 0) / sd / math.sqrt(2)),
         ppf=lambda u, sd: sd * math.sqrt(2) * special.erfinv(u),
         sf=lambda x, sd: special.erfc(np.maximum(x, 0) / sd / math.sqrt(2)),
@@ -225,6 +231,7 @@ FAMILIES = {
         "mean, sd and sdlog must be above 0",
         valid=lambda mu, sigma: sigma > 0,
         log_density=lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
+        bulk=lambda mu, sigma: (np.exp(mu), sigma * np.exp(mu)),
         cdf=lambda x, mu, sigma: special.ndtr((_log(x) - mu) / sigma),
         ppf=lambda u, mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
         sf=lambda x, mu, sigma: special.ndtr((mu - _log(x)) / sigma),
@@ -243,6 +250,7 @@ FAMILIES = {
         "df and sd must be above 0",
         valid=lambda df, mean, scale: _positive(df, scale),
         log_density=_student,
+        bulk=lambda df, mean, scale: (mean, scale),
         cdf=lambda x, df, mean, scale: special.stdtr(df, (x - mean) / scale),
         ppf=_student_ppf,
         sf=lambda x, df, mean, scale: special.stdtr(df, (mean - x) / scale),
@@ -258,6 +266,7 @@ FAMILIES = {
         "scale must be above 0",
         valid=lambda centre, scale: scale > 0,
         log_density=lambda x, centre, scale: _student(x, 1.0, centre, scale),
+        bulk=lambda centre, scale: (centre, scale),
         cdf=lambda x, centre, scale: np.arctan2(scale, centre - x) / np.pi,
         ppf=_cauchy_ppf,
         sf=lambda x, centre, scale: np.arctan2(scale, x - centre) / np.pi,
@@ -268,6 +277,7 @@ FAMILIES = {
         "scale must be above 0",
         valid=_positive,
         log_density=lambda x, scale: _student(x, 1.0, 0.0, scale) + math.log(2),
+        bulk=lambda scale: (0.0, scale),
         cdf=lambda x, scale: np.arctan2(np.maximum(x, 0), scale) * (2 / np.pi),
         ppf=lambda u, scale: scale * np.sin(u * np.pi / 2) / np.sin((1 - u) * np.pi / 2),
     ),
@@ -276,6 +286,7 @@ FAMILIES = {
         "a and b must be above 0",
         valid=_positive,
         log_density=_beta,
+        bulk=lambda a, b: (a / (a + b), np.sqrt(a * b / (a + b + 1)) / (a + b)),
         cdf=lambda x, a, b: special.betainc(a, b, np.clip(x, 0, 1)),
         ppf=lambda u, a, b: special.betaincinv(a, b, u),
         sf=lambda x, a, b: special.betaincc(a, b, np.clip(x, 0, 1)),
@@ -298,6 +309,7 @@ FAMILIES = {
         "shape, rate, scale, mean and sd must be above 0",
         valid=_positive,
         log_density=_gamma,
+        bulk=lambda shape, scale: (shape * scale, np.sqrt(shape) * scale),
         cdf=lambda x, shape, scale: special.gammainc(shape, np.maximum(x, 0) / scale),
         ppf=lambda u, shape, scale: scale * special.gammaincinv(shape, u),
         sf=lambda x, shape, scale: special.gammaincc(shape, np.maximum(x, 0) / scale),
@@ -315,6 +327,7 @@ FAMILIES = {
         "rate and mean must be above 0",
         valid=_positive,
         log_density=lambda x, mean: -x / mean - np.log(mean),
+        bulk=lambda mean: (0.0, mean),
         cdf=lambda x, mean: -np.expm1(-np.maximum(x, 0) / mean),
         ppf=lambda u, mean: -mean * np.log1p(-u),
         sf=lambda x, mean: np.exp(-np.maximum(x, 0) / mean),
@@ -325,6 +338,7 @@ FAMILIES = {
         "shape, scale, mean and sd must be above 0",
         valid=_positive,
         log_density=_weibull,
+        bulk=lambda shape, scale: (scale, scale / shape),
         cdf=lambda x, shape, scale: -np.expm1(-((np.maximum(x, 0) / scale) ** shape)),
         ppf=lambda u, shape, scale: scale * (-np.log1p(-u)) ** (1 / shape),
         sf=lambda x, shape, scale: np.exp(-((np.maximum(x, 0) / scale) ** shape)),

@@ -114,6 +114,10 @@ class Walk:
     every: float
     steps: tuple[str, ...] = ()  # its values from the second period on
 
+    @property
+    def family(self) -> str:
+        return "random_walk t step" if "df" in self.arguments else "random_walk step"
+
     def begins(self, step: int) -> float:
         """When `steps[step]` takes over. Rounded, so that three periods of 0.1 end at 0.3."""
         return float(f"{self.start + (step + 1) * self.every:.13g}")

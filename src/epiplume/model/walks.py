@@ -79,9 +79,10 @@ def _periods(walk: Walk, end: float) -> int:
 
 def _step(walk: Walk, k: int) -> Input:
     last = symbol(walk.steps[k - 1]) if k else ZERO
-    family = "random_walk t step" if "df" in walk.arguments else "random_walk step"
     stated, written = (
-        Distribution(family, {"mean": x["ar"] * last, **{k: x[k] for k in ("sd", "df") if k in x}})
+        Distribution(
+            walk.family, {"mean": x["ar"] * last, **{k: x[k] for k in ("sd", "df") if k in x}}
+        )
         for x in (walk.arguments, walk.written.arguments)
     )
     quantity = replace(walk.written, value=written.arguments["mean"], distribution=written)

@@ -1,7 +1,5 @@
 """Whether Markov chains can be trusted."""
 
-from importlib import import_module
-
 import numpy as np
 
 from epiplume.arrays import Array
@@ -10,6 +8,7 @@ from epiplume.inference.multistart import Multistart
 from epiplume.inference.problem import Problem
 from epiplume.messages import warn
 from epiplume.model import Draws
+from epiplume.stats.convergence import convergence
 
 _R_HAT = 1.01
 _LEAST_SIZE = 400
@@ -17,17 +16,16 @@ _R_HAT_TO_STOP = 1.007
 _WORTH = 0.4  # of an independent draw
 
 
-@np.errstate(all="ignore")
 def diagnose(x: Array) -> dict[str, Array]:
-    """Rank-normalised and split (Vehtari et al. 2021); NaN for an input that never moves."""
-    array_stats = import_module("arviz_stats.base").array_stats
-    moving = np.ptp(x, axis=(1, 2)) > 0
-    found = {
-        "r_hat": array_stats.rhat(x),
-        "ess_bulk": array_stats.ess(x, method="bulk"),
-        "ess_tail": array_stats.ess(x, method="tail", prob=(0.05, 0.95)),
-    }
-    return {name: np.where(moving, values, np.nan) for name, values in found.items()}
+    """NaN for an input that never moves."""
+    found = np.where(np.ptp(x, axis=(1, 2)) > 0, convergence(x), np.nan)
+    return dict(zip(("r_hat", "ess_bulk", "ess_tail"), found, strict=True))
+
+
+def good_enough(found: dict[str, Array]) -> bool:
+    """Stricter than `converged`, so that a run does not stop on a lucky figure."""
+    least = np.min([found["ess_bulk"], found["ess_tail"]])
+    return bool(np.max(found["r_hat"]) < _R_HAT_TO_STOP and least > 2 * _LEAST_SIZE)
 
 
 def nearly_independent(found: dict[str, Array], draws: int) -> bool:

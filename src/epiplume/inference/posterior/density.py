@@ -1,0 +1,132 @@
+"""The log posterior and its gradient in one compiled call. Points are [coordinate, member]."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplume.arrays import Array
+from epiplume.engine import SOLVERS
+from epiplume.engine.adjoint.kernel import TOTALS, Program
+from epiplume.engine.adjoint.tape import Tape
+from epiplume.engine.solvers.tableaus import RK4
+from epiplume.errors import NoGradientError
+from epiplume.expr import graph
+from epiplume.inference.posterior.likelihood import add_likelihood
+from epiplume.inference.posterior.priors import Priors
+from epiplume.inference.problem import Problem
+from epiplume.inference.staircases import smoothed
+from epiplume.model import Draws
+from epiplume.parallel import map_on_threads
+
+_WORTH_A_THREAD = 2_000_000  # rows of the tape, times points
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """Where anything is not finite, the value is -inf and the gradient 0."""
+
+    value: Array
+    log_likelihood: Array
+    gradient: Array
+
+
+class Density:
+    """Solved by fixed steps of at most `step`. The `likely` inputs tell how long a delay can be."""
+
+    def __init__(self, problem: Problem, step: float, likely: Draws, flat: bool = False) -> None:
+        self.problem, self.step, self.flat, self.size = problem, step, flat, len(problem.free)
+        settings, tape = problem.settings, Tape()
+        tableau = SOLVERS[settings.solver].tableau if settings.step else RK4
+        assert tableau is not None
+        self.priors = Priors(tape, problem.model, problem.free, flat)
+        self._prior_stages = len(tape.stages)
+        self.steps = len(add_likelihood(tape, problem, step, tableau, likely).states.grid) - 1
+        self.least_steps = len(np.unique(problem.times)) + 1
+        self.program = Program(tape, self.size)
+        table = np.array([astuple(x) for x in self.priors.levels], np.int64).reshape(-1, 6).T
+        self.levels, self._parts, self._settings = table[0], table[1:4], table[4:]
+        self.rescaling = np.zeros((2, len(self.levels)))  # q and r of each level
+        self._spare: list[Array] = []
+
+    @contextmanager
+    def memory(self) -> Iterator[Array]:
+        """For one thread."""
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            memory = self.program.memory()
+        memory[0, self._settings] = self.rescaling[..., None]
+        yield memory
+        self._spare.append(memory)
+
+    def _run(self, points: Array, kept: Any = (), stages: int = 0) -> Array:
+        def work(part: Array) -> Array:
+            with self.memory() as memory:
+                return self.program(part, self.program.context(memory, kept, stages))
+
+        count, lanes = points.shape[1], self.program.lanes
+        size = max(1, _WORTH_A_THREAD // self.program.work // lanes) * lanes
+        if count <= size:
+            return work(points)
+        parts = (points[:, i : i + size] for i in range(0, count, size))
+        return np.hstack(list(map_on_threads(work, parts, self.problem.settings.threads)))
+
+    @np.errstate(all="ignore")
+    def __call__(self, points: Array) -> Evaluated:
+        """Points may have further axes in front."""
+        flat = np.moveaxis(points, -2, 0)
+        out = np.moveaxis(
+            self._run(flat.reshape(self.size, -1)).reshape(-1, *flat.shape[1:]), 0, -2
+        )
+        finite = np.isfinite(out.sum(axis=-2, keepdims=True))
+        totals = np.where(finite, out[..., :TOTALS, :], -np.inf)
+        return Evaluated(
+            totals[..., 0, :], totals[..., 1, :], np.where(finite, out[..., TOTALS:, :], 0)
+        )
+
+    def _cells(self, points: Array, cells: Any) -> Array:
+        found = self._run(points, cells.ravel(), self._prior_stages or 1)[TOTALS + self.size :]
+        return found.reshape(*cells.shape, points.shape[1])
+
+    def values(self, points: Array) -> Array:
+        """The free inputs."""
+        return self._cells(points, self.priors.values)
+
+    def parts(self, points: Array) -> Array:
+        """[x, location or scale; level; member]."""
+        return self._cells(points, self._parts)
+
+    @np.errstate(all="ignore")
+    def rescale(self, points: Array, rescaling: Array) -> Array:
+        """Change to other coordinates, and return the same inputs in those."""
+        (x, location, scale), moved = self.parts(points), points.copy()
+        self.rescaling = rescaling
+        precision, pull = rescaling[..., None]
+        shrinkage = 1 / (1 + precision * scale**2)
+        moved[self.levels] = (x - shrinkage * (location + pull * scale**2)) / (
+            scale * shrinkage**0.5
+        )
+        return moved
+
+    def with_step(self, step: float, likely: Draws) -> "Density":
+        other = Density(self.problem, step, likely, self.flat)
+        other.rescaling = self.rescaling
+        return other
+
+
+def check_differentiable(problem: Problem) -> None:
+    """What can be told before the tape is written."""
+    solver, model = problem.settings.solver, problem.model
+    if SOLVERS[solver].tableau is None:
+        raise NoGradientError(f"--solver {solver}, which is no explicit Runge-Kutta method")
+    if smoothed(problem) is not problem:
+        raise NoGradientError("`round` or `floor` of something uncertain")
+    rates = model.in_states(rate for _, rate in model.written_rates)
+    states = set(map(graph.symbol, model.full_rates))
+    jumps = (x for x in graph.depending(rates, states.__contains__) if x.op in graph.COMPARISONS)
+    # `if(N > 0, I / N, 0)` guards a division, and never switches.
+    if any(graph.ZERO not in x.args for x in jumps) and not model.walks:
+        raise NoGradientError("a rate that jumps when a state crosses a threshold")
