@@ -1,6 +1,5 @@
 """Approximate Bayesian computation: posteriors, and the choice between models."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +13,12 @@ from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.ensemble.solver_error import finer_hint
 from epiplume.errors import ComputationError, InputError, listing, unknown
-from epiplume.files import PathLike
-from epiplume.inference.abc.checkpoint import Checkpoint, describe_settings, read_checkpoint
+from epiplume.inference.abc.checkpoint import NAME, Checkpoint, checkpoint_from
 from epiplume.inference.abc.distances import Distance, choose_distance
 from epiplume.inference.abc.kernels import KERNELS
 from epiplume.inference.abc.population import Population, RunLimit, RunLimitError, Sampler
 from epiplume.inference.abc.schedule import NEGLIGIBLE, Progress, Row, Schedule, UnreachableError
+from epiplume.inference.checkpoints import identity_of, resumed
 from epiplume.inference.estimates import Estimates
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import ModelLike
@@ -28,7 +27,7 @@ from epiplume.model import Draws
 from epiplume.model.draws import file_columns
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import Numbers, Option, choices
-from epiplume.options.shared import Calibration, MaxRuns, Quantiles
+from epiplume.options.shared import Calibration, CheckpointFolder, MaxRuns, Quantiles, Resume
 from epiplume.results import ModelResult, Table, Tables
 
 MAX_PARTICLES = 10**6
@@ -143,8 +142,8 @@ def abc(
     max_runs: MaxRuns = 50_000_000,
     max_seconds: Annotated[float | None, Option("S", "Stop after this long.")] = None,
     quantiles: Quantiles = None,
-    out: Annotated[PathLike | None, Option("DIR", "Save all here, and checkpoints.")] = None,
-    resume: Annotated[bool, Option("", "Go on from the checkpoint in --out.")] = False,
+    out: CheckpointFolder = None,
+    resume: Resume = False,
     **options: Unpack[Calibration],
 ) -> Abc | ModelChoice:
     """Sample the posterior by ABC-SMC, or choose between models.
@@ -164,7 +163,9 @@ def abc(
     problems = _on_the_same_data(problems, names)
     if any(problem.likelihoods for problem in problems):
         note("simulated data include the noise of the `observe` lines")
-    identity = _identity(problems, particles=size, distance=distance, kernel=kernel)
+    identity = identity_of(
+        problems, seed=options.get("seed"), particles=size, distance=distance, kernel=kernel
+    )
     folder = None if out is None else Path(out)
     state = _starting_point(folder, resume, options.get("seed"), identity, len(problems))
     measure = choose_distance(distance, problems[0].y)
@@ -219,34 +220,13 @@ def _on_the_same_data(problems: list[Problem], names: list[str]) -> list[Problem
     return [Problem(x.model, s, x.free, x.settings) for x, s in zip(problems, ordered, strict=True)]
 
 
-def _identity(problems: Sequence[Problem], **options: Any) -> dict[str, Any]:
-    data = np.concatenate([problems[0].y, problems[0].times]).tobytes()
-    return {
-        "models": [problem.model.text for problem in problems],
-        "data": hashlib.sha256(data).hexdigest(),
-        "free inputs": [list(problem.free) for problem in problems],
-        "solver settings": [describe_settings(x.settings) for x in problems],
-        **{key: getattr(value, "__name__", value) for key, value in options.items()},
-    }
-
-
 def _starting_point(
     folder: Path | None, resume: bool, seed: int | None, identity: dict[str, Any], count: int
 ) -> Checkpoint:
-    if resume and folder is None:
-        raise InputError("--resume needs the --out folder of the run to go on with")
-    found = read_checkpoint(folder) if folder else None
-    if found and folder and resume:
-        found.check_same({**identity, "seed": found.seed if seed is None else seed}, folder)
+    if found := resumed(folder and folder / NAME, resume, identity, checkpoint_from):
         note(f"going on from generation {len(found.progress.tolerances) - 1}, seed {found.seed}")
-        return replace(found, finished=False)
-    if found and not found.finished:
-        raise InputError(
-            f"{folder} holds a run that has not finished. Give --resume to go on with it, "
-            "or choose another --out folder."
-        )
-    if resume:
-        note(f"{folder} has no checkpoint, so the run starts from the beginning")
+        return found
+
     seed = choices.choose_seed(seed)
     return Checkpoint(Progress([None] * count, [None] * count), seed, {**identity, "seed": seed})
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from epiplume.inference.problem import Problem
-from epiplume.model import Draws
+from epiplume.messages import note, plural
+from epiplume.model import Draws, Model
 from epiplume.options import quantile_name
 from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import describe
@@ -24,6 +25,9 @@ class Estimates(ModelResult):
     def usual_tables(self) -> Tables:
         return {self.command: self.summary_table}
 
+    def view(self) -> Table:
+        return without_steps(self.model, self.table())
+
     def plots(self) -> list[str]:
         pairs = ["estimates.pairs"] * (len(self.problem.free) > 1)
         return ["estimates.marginals", *pairs, "estimates.predictive"]
@@ -39,3 +43,12 @@ class Estimates(ModelResult):
         found = describe(np.array([self.draws[x] for x in names]), self.levels, self.draws.weights)
         columns = dict(zip(("mean", "sd", *map(quantile_name, self.levels)), found, strict=True))
         return Table({"parameter": names, **columns, **self._more_columns()})
+
+
+def without_steps(model: Model, table: Table) -> Table:
+    """For a terminal, where the steps of walks would crowd out the rest."""
+    steps = np.array([name in model.steps for name in table["parameter"]])
+    if steps.all() or not steps.any():
+        return table
+    note(f"{plural(int(steps.sum()), 'step')} of random walks are not shown; --format csv has them")
+    return table.take(~steps)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from epiplume.data.options import Reading
 from epiplume.engine import Numerics
+from epiplume.files import PathLike
 from epiplume.model import TimeLike
 from epiplume.option import Option
 from epiplume.options.choices import Names, Numbers, Times
@@ -26,7 +27,9 @@ GivenDraws = Annotated[Any, Option("FILE", "Take the members from a table, or a 
 DrawMissing = Annotated[bool, Option("", "Draw the inputs that --draws lacks from their priors.")]
 Samples = Annotated[int | None, Option("N", "How many members.", 4096, implied=True)]
 Order = Annotated[int, Option("K", "Terms of adm after the first, or iterations of vim.")]
-MaxRuns = Annotated[int, Option("N", "Stop after this many runs of the model.")]
+MaxRuns = Annotated[int | None, Option("N", "Stop after this many runs of the model.")]
+CheckpointFolder = Annotated[PathLike | None, Option("DIR", "Save all here, and checkpoints.")]
+Resume = Annotated[bool, Option("", "Go on from the checkpoint in --out.")]
 
 
 class Edits(Reading, total=False):

@@ -138,14 +138,14 @@ class Program:
         self.lanes = self.native.lanes
         self._constants = tape.numbers(-1 - np.arange(len(tape.constants)))
         parts = [
-            np.append((kinds[x.template], x.rows), self._places(x.cells) * self.lanes)
+            np.append((kinds[x.template], x.rows), self.places(x.cells) * self.lanes)
             for x in tape.stages
         ]
         self._words = np.concatenate(parts)
         self._starts = np.cumsum([0, *map(len, parts)], dtype=np.int64)
         self.work = sum(x.rows for x in tape.stages)
 
-    def _places(self, cells: Cells) -> Cells:
+    def places(self, cells: Cells) -> Cells:
         return np.where(cells < 0, self._cells - 1 - cells, cells)
 
     def memory(self) -> Array:
@@ -158,7 +158,7 @@ class Program:
     def context(self, memory: Array, kept: Sequence[int] | Cells = (), stages: int = 0) -> Cells:
         """For a call that also returns the `kept` cells, and that may stop after some `stages`."""
         head = len(_POINTERS) + len(_COUNTS)
-        context = np.concatenate([np.zeros(head, np.int64), self._places(np.array(kept, np.int64))])
+        context = np.concatenate([np.zeros(head, np.int64), self.places(np.array(kept, np.int64))])
         arrays = memory[0], memory[1], self._words, self._starts, context[head:]
         context[: len(arrays)] = [x.ctypes.data for x in arrays]
         context[len(arrays) : head] = stages or len(self._starts) - 1, self.size, len(kept)

@@ -48,7 +48,7 @@ class Stage:
 class Tape:
     def __init__(self) -> None:
         self.size, self.stages = 0, list[Stage]()
-        self.constants: dict[float, int] = {}
+        self.constants: dict[Any, int] = {}
         self._numbers = np.empty(64)
         self.known: dict[Node, Any] = {}  # the cell of each input, and of each scalar operation
         self._columns: list[Cells] = []
@@ -66,6 +66,13 @@ class Tape:
             self._numbers = np.resize(self._numbers, 2 * len(self.constants))
         self._numbers[found] = distinct
         return np.asarray(-1 - np.array(found, np.int64)[places])
+
+    def settings(self, *shape: int) -> Cells:
+        """Constants that the caller fills in and may change, so only `dot` may use them."""
+        first = len(self.constants)
+        self.constants |= {(k,): k for k in range(first, first + int(np.prod(shape)))}
+        self._numbers = np.resize(self._numbers, max(len(self._numbers), len(self.constants)))
+        return -1 - np.arange(first, len(self.constants)).reshape(shape)
 
     def numbers(self, cells: Any) -> Array:
         """The values of constants."""

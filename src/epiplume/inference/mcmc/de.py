@@ -12,11 +12,20 @@ from functools import partial
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
-from epiplume.inference.mcmc.diagnostics import diagnose, nearly_independent
+from epiplume.ensemble.members import Members
+from epiplume.inference.best_fit import check_calibration
+from epiplume.inference.mcmc.diagnostics import (
+    converged,
+    diagnose,
+    nearly_independent,
+    nothing_missed,
+    warn_of_far_tails,
+)
+from epiplume.inference.mcmc.sample import Sample
 from epiplume.inference.problem import Problem, impossible_data
 from epiplume.inference.smc import anneal
 from epiplume.lazy import special
-from epiplume.model import Draws
+from epiplume.model import Draws, Stream, stream
 from epiplume.model.sampling import from_unit_cube
 from epiplume.parallel import report_progress
 from epiplume.stats.resampling import systematic
@@ -200,3 +209,22 @@ class Chains:
             posterior.independence_step(self._states, offer, proposal)
             fresh[..., step // thin] = self._states.z
         return fresh
+
+
+def sample_by_evolution(
+    problem: Problem, chains: int, length: int, max_runs: int, seed: int
+) -> Sample:
+    posterior = Posterior(problem, stream(seed, Stream.MCMC))
+    sampler = Chains(posterior, chains)
+    z, diagnostics = sampler.sample(length, max_runs)
+    draws, logs = posterior.draws(z.reshape(len(z), -1)), np.concatenate(sampler.log_weights)
+    values, weights = np.array(list(draws.columns.values())), np.exp(logs - logs.max())
+    check_calibration(problem, np.array(list(Members(draws).typical(8).columns.values())))
+    warn_of_far_tails(problem, values)
+    return Sample(
+        values.reshape(z.shape),
+        diagnostics,
+        converged(problem, diagnostics) & nothing_missed(problem, draws, seed),
+        float(logs.max() + np.log(weights.mean())),
+        float(weights.std() / weights.mean() / math.sqrt(len(weights))),
+    )

@@ -6,6 +6,7 @@ from epiplume.arrays import Array
 from epiplume.errors import listing
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.problem import Problem
+from epiplume.lazy import special
 from epiplume.messages import warn
 from epiplume.model import Draws
 from epiplume.stats.convergence import convergence
@@ -47,13 +48,21 @@ def converged(problem: Problem, found: dict[str, Array]) -> bool:
     return not bad.any()
 
 
-def nothing_missed(problem: Problem, z: Array, draws: Draws, seed: int) -> bool:
-    """Chains can agree with each other and still all miss a narrow peak; an optimiser checks."""
-    if (far := abs(z).mean(axis=(1, 2)) > 5).any():
+def warn_of_far_tails(problem: Problem, values: Array) -> None:
+    some = values.reshape(len(values), -1)[:, :: 1 + values[0].size // 64]
+    given, model = problem.inputs(some), problem.model
+    names = [name for name in problem.free if name not in model.steps]
+    scores = (special.ndtri(model.inputs[x].frozen(given).level(given[x])) for x in names)
+    if far := [name for name, z in zip(names, scores, strict=True) if abs(z).mean() > 5]:
         warn(
-            f"the posterior of {listing(np.array(problem.free)[far])} is far out in the tail of "
-            "its prior. Check the prior; for a rate of unknown size, use loguniform."
+            f"the posterior of {listing(far)} is far out in the tail of its prior. Check the "
+            "prior; for a rate of unknown size, use loguniform."
         )
+
+
+def nothing_missed(problem: Problem, draws: Draws, seed: int) -> bool:
+    """Chains can agree with each other and still all miss a narrow peak; an optimiser checks."""
+
     peak = Multistart.of(problem).from_many(8, seed).points[:, :1]
     visited = np.array(list(draws.take(slice(None, None, 1 + len(draws) // 500)).columns.values()))
     points = np.hstack([peak, visited])

@@ -1,12 +1,12 @@
 """NUTS chains that warm up together, and run until their draws can be trusted.
 
-The chains share one metric, one step size and one rescaling of the hierarchy, so each needs only a
-short warm-up. They start from the Gaussian at each mode.
+The chains share one metric and one step size, so each needs only a short warm-up. They start from
+the Gaussian at a mode.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,17 +20,10 @@ from epiplume.inference.mcmc.nuts_kernel import (
     nuts_kernel,
     packed,
 )
-from epiplume.inference.posterior.approximation import (
-    STEP_ERROR,
-    Approximation,
-    finer,
-    rescaling,
-    step_error,
-)
+from epiplume.inference.posterior.approximation import STEP_ERROR, Mode, finer, step_error
 from epiplume.inference.posterior.arrow import Arrow
 from epiplume.inference.posterior.density import Density
 from epiplume.inference.posterior.newton import curvature
-from epiplume.model import Stream, stream
 from epiplume.parallel import map_on_threads, report_progress
 from epiplume.parallel.threads import cancel_flag
 from epiplume.stats.convergence import plain_r_hat
@@ -59,7 +52,9 @@ class State:
     calls: int = 0
     runs: int = 0
     retuned: bool = False
-    diagnostics: dict[str, Array] = field(default_factory=dict)
+
+    def __getitem__(self, statistic: str) -> Array:
+        return np.asarray(self.statistics[STATISTICS.index(statistic)])
 
     @property
     def divergences(self) -> int:
@@ -70,63 +65,75 @@ class State:
         return int(self.statistics[0].size * self.thin)
 
 
-def first_state(start: Approximation, chains: int, rng: np.random.Generator) -> State:
-    size = start.density.size
+def first_state(mode: Mode, chains: int, rng: np.random.Generator) -> State:
+    size = mode.density.size
     empty = np.empty((size, chains, 0)), np.empty((len(STATISTICS), chains, 0))
-    return State(start.typical(chains, rng), start.centre, start.axes, size**-0.25, *empty)
+    return State(mode.typical(chains, rng), mode.centre, mode.axes, size**-0.25, *empty)
 
 
 class Nuts:
     def __init__(
-        self, density: Density, state: State, seed: int, save: Callable[["Nuts"], None]
+        self,
+        density: Density,
+        state: State,
+        streams: Callable[[int], np.random.Generator],
+        save: Callable[["Nuts"], None],
     ) -> None:
-        self.density, self.state, self._seed, self._save = density, state, seed, save
+        self.density, self.state, self._streams, self._save = density, state, streams, save
         self._chains = state.points.shape[1]
         self._packed: tuple[Arrow | None, dict[str, Array]] = None, {}
 
-    def warm_up(self, max_runs: int) -> Array:
-        """Returns R-hat over the last window, which shows whether modes keep the chains apart."""
-        state, apart = self.state, np.ones(1)
+    def warm_up(self, max_runs: int) -> None:
+        state = self.state
         while state.window >= 0:
             report_progress("warming up", state.window, len(_WINDOWS))
             length = max(_TUNING, _WINDOWS[state.window] * 16 // min(self._chains, 32))
             length *= 1 + (self.density.size > 100)
             draws = self._tune(length, MAX_DEPTH - 2 * (state.window == 0))[..., length // 4 :]
             apart, change = plain_r_hat(draws), self._adapt(draws)
-            settled = state.window > 0 and change < 0.3 and np.nanmean(apart) < 1.06
+            settled = state.window > 0 and change < 0.3 and apart.mean() < 1.06
             state.window += 1
-            if settled or state.window == len(_WINDOWS) or 2 * state.runs > max_runs:
+            if settled or state.window == len(_WINDOWS) or 4 * state.runs > max_runs:
                 state.window = -1
                 self._tune(_TUNING)
             self._save(self)
-        return apart
 
-    def sample(self, length: int, max_runs: int) -> None:
-        """Until the draws are good enough, the chains run as long again and every second stays."""
+    def sample(self, length: int, max_runs: int) -> tuple[Array, dict[str, Array]]:
+        """The free inputs, [input, chain, draw], and their diagnostics.
+
+        Until they are good enough, the chains run as long again and every second draw stays.
+        """
         state = self.state
+        self.warm_up(max_runs)
         while True:
-            self._fill(length)
-            cost = int(state.statistics[_STEPS].sum())
+            self._fill(length, max_runs)
             values = self.density.values(state.draws.reshape(len(state.draws), -1))
-            state.diagnostics = diagnose(values.reshape(state.draws.shape))
-            if state.runs + cost > max_runs:
-                return
-            if self._corrected():
-                state.draws, state.statistics = state.draws[..., :0], state.statistics[..., :0]
-            elif good_enough(state.diagnostics):
-                return
-            else:
+            found = diagnose(values := values.reshape(state.draws.shape))
+            if state.runs + state["n_steps"].sum() > max_runs:
+                return values, found
+            if not (self._refined() or self._retuned(found)):
+                if good_enough(found):
+                    return values, found
                 self._thin()
 
-    def _fill(self, length: int) -> None:
+    def _fill(self, length: int, max_runs: int) -> None:
         state = self.state
         while (have := state.draws.shape[2]) < length:
             report_progress("sampling", have, length)
-            steps = state.statistics[_STEPS].mean() if have else state.thin * 4 / state.step_size
+            steps = state["n_steps"].mean() if have else state.thin * 4 / state.step_size
             count = math.ceil(_AT_A_TIME / (self.density.program.work * steps * self._chains))
-            draws, statistics = self._advance(min(max(count, 16), length - have), state.thin)
+            count = min(max(count, 16), length - have, max(32, length // 8, 3 * have))
+            draws, statistics = self._advance(count, state.thin)
             state.draws = np.concatenate([state.draws, draws], axis=2)
             state.statistics = np.concatenate([state.statistics, statistics], axis=2)
+            # As soon as there are too many, since the draws that would follow are of no use.
+            if (
+                state.divergences > DIVERGENT * self._chains * length * state.thin
+                and state.target + 1 < len(_TARGETS)
+                and 2 * state.runs < max_runs
+            ):
+                state.target += 1
+                self._start_again()
             self._save(self)
 
     def _thin(self) -> None:
@@ -137,25 +144,36 @@ class Nuts:
         state.draws, state.statistics = state.draws[..., odd + 1 :: 2], later
         state.thin *= 2
 
-    def _corrected(self) -> bool:
-        """Whether something had to be changed, so that the draws so far are of no use."""
-        state, density = self.state, self.density
-        points = state.draws[..., :: -(-state.draws.shape[2] // 4)].reshape(density.size, -1)[
-            :, :128
-        ]
-        if (error := step_error(density, points)[1]) > 2 * STEP_ERROR:
-            self.density = finer(density, error, density.problem.draws(density.values(points)))
-        elif state.divergences > DIVERGENT * state.iterations and state.target + 1 < len(_TARGETS):
-            state.target += 1
-        elif (
-            state.retuned
-            or np.nanmin(state.diagnostics["ess_bulk"], initial=np.inf) > 0.08 * state.iterations
-        ):
+    def step_error(self) -> tuple[float, float]:
+        return step_error(self.density, self._some())
+
+    def _some(self) -> Array:
+        points = self.state.draws.reshape(self.density.size, -1)
+        return points[:, :: -(-points.shape[1] // 61)]
+
+    def _refined(self) -> bool:
+        density = self.density
+        if (error := self.step_error()[1]) < 2 * STEP_ERROR:
+            return False
+        self.density = finer(density, error, density.problem.draws(density.values(self._some())))
+        self._start_again()
+        return True
+
+    def _retuned(self, found: dict[str, Array]) -> bool:
+        """Once, if the chains are slow: their draws give a better metric than the warm-up did."""
+        state = self.state
+        if state.retuned or found["ess_bulk"].min() > 0.03 * state.iterations:
             return False
         state.retuned = True
-        self._adapt(state.draws)
-        self._tune(4 * _TUNING)
+        self._start_again()
         return True
+
+    def _start_again(self) -> None:
+        state = self.state
+        if state.draws.shape[2] >= 100:
+            self._adapt(state.draws)
+        self._tune(3 * _TUNING)
+        state.draws, state.statistics = state.draws[..., :0], state.statistics[..., :0]
 
     def _tune(self, length: int, depth: int = MAX_DEPTH) -> Array:
         draws, statistics = self._advance(length, 1, 1.0, depth)
@@ -166,38 +184,21 @@ class Nuts:
     def _adapt(self, draws: Array) -> float:
         """The metric becomes the geometric mean of the covariance and the inverse of the mean
         Hessian, which minimises the Fisher divergence. Returns how much it changed."""
-        state, density, layout = self.state, self.density, self.state.axes.layout
-        points = draws[..., :: max(1, draws[0].size // 2048)].reshape(density.size, -1)
-        old, axes = state.axes, self._fitted(points, state.axes)
-        change = float(np.sqrt(np.mean(np.log(axes.diagonal() / old.diagonal()) ** 2)))
-        variances = axes.diagonal()[density.levels] ** 2
-        if len(variances) and np.sqrt(np.mean(np.log(variances) ** 2)) > 0.4:
-            both = density.rescale(
-                np.hstack([points, state.points]), rescaling(density, points, variances)
-            )
-            ratio = both.std(axis=1, keepdims=True) / (
-                np.hstack([points, state.points]).std(axis=1, keepdims=True) + 1e-300
-            )
-            points, state.points = np.hsplit(both, [points.shape[1]])
-            axes = self._fitted(points, layout.diagonal(ratio + 1e-300) @ axes)
-        state.centre, state.axes = points.mean(axis=1, keepdims=True), axes
-        return change
-
-    def _fitted(self, points: Array, axes: Arrow) -> Arrow:
-        layout, count = axes.layout, points.shape[1]
-        if count > 8 * layout.size:  # the gradient's covariance is the mean Hessian
+        state, old, layout = self.state, self.state.axes, self.state.axes.layout
+        points = draws[..., :: max(1, draws[0].size // 2048)].reshape(layout.size, -1)
+        if (count := points.shape[1]) > 8 * layout.size:  # the gradient's covariance is that mean
             weight = 1e-3
-            information = layout.covariance(axes.transposed_times(self.density(points).gradient))
+            information = layout.covariance(old.transposed_times(self.density(points).gradient))
         else:
             weight = layout.width / (layout.width + count / 8)
-            changes, _, finite = curvature(
-                self.density, points.T[:: -(-count // 16), :, None], axes
-            )
+            changes, _, finite = curvature(self.density, points.T[:: -(-count // 16), :, None], old)
             information = layout.from_columns(
-                axes.transposed_times(changes.sum(axis=0) / max(1, finite.sum()))
+                old.transposed_times(changes.sum(axis=0) / max(1, finite.sum()))
             )
-        axes = axes @ information.inverse_factor(1e-3)
-        return axes @ layout.covariance(axes.solve(points)).root_factor(weight)
+        axes = old @ information.inverse_factor(1e-3)
+        state.axes = axes @ layout.covariance(axes.solve(points)).block_factor(0.5, weight)
+        state.centre = points.mean(axis=1, keepdims=True)
+        return float(np.sqrt(np.mean(np.log(state.axes.diagonal() / old.diagonal()) ** 2)))
 
     def _metric(self) -> dict[str, Array]:
         if self._packed[0] is not self.state.axes:
@@ -216,7 +217,7 @@ class Nuts:
     ) -> tuple[Array, Array]:
         state, density, kernel, metric = self.state, self.density, nuts_kernel(), self._metric()
         lanes, size = kernel.lanes, density.size
-        keys = stream(self._seed, Stream.NUTS, 1, state.calls).integers(2**53, size=self._chains)
+        keys = self._streams(state.calls).integers(2**53, size=self._chains)
         z = state.axes.solve(state.points - state.centre)
 
         def work(first: int) -> Array:

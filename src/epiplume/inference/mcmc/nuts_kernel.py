@@ -168,7 +168,7 @@ class _Sampler:
     def _extend(self, active: Value) -> None:
         fn, count = self.fn, self.count.get()
         height, energy = self._leapfrog(active)
-        # A constraint ends a trajectory, but a shorter step would not help, so it does not count.
+        # A constraint ends a trajectory, but is no sign of too long a step.
         failed, wall = (
             ~(abs(energy - self.energy.get()) < math.inf)
             | (energy - self.energy.get() > _DIVERGENT),
@@ -239,7 +239,7 @@ class _Sampler:
                 self.p.set(i, -self.first[i], lanes)
 
     def _finish(self, lanes: Value) -> None:
-        """Each draw overwrites the last of its group of `thin`. The step follows Robbins and Monro."""
+        """Every `thin`-th draw is kept. The step follows Robbins and Monro."""
         fn, args, done = self.fn, self.args, self.done.get()
         rate = self.accepted.get() / self.leaps.get()
         row = fn.math("floor", (done + 0.5) / args["thin"].to(F64))
@@ -272,7 +272,8 @@ class _Sampler:
 @compiled_once
 def nuts_kernel() -> Native:
     module = new_module(host().width)
-    pointers = "density context columns entries back_columns back_entries centre z keys steps out work cancel"
+    pointers = "density context columns entries back_columns back_entries centre z keys steps"
+    pointers += " out work cancel"
     kinds = dict.fromkeys(pointers.split(), PTR) | dict.fromkeys(
         ("size", "length", "thin", "longest"), I64
     )

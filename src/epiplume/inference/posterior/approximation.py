@@ -1,5 +1,6 @@
 """The modes of the posterior, a Gaussian at each, and a step that is accurate enough there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,51 +21,59 @@ STEP_ERROR = 0.04
 _HALVINGS = 10
 _NEGLIGIBLE = 9  # of log mass: a mode this far below the best is left out
 _CHECKED = 16
+_MOST_MODES = 8
 
 
 @dataclass(frozen=True)
-class Approximation:
+class Mode:
+    """A mode and its Gaussian, in the coordinates and with the step that suit it."""
+
     density: Density
-    modes: Optima  # the one with the most mass comes first
+    centre: Array
+    axes: Arrow
+    height: float
+    converged: bool
 
     @property
-    def centre(self) -> Array:
-        return np.asarray(self.modes.points[0])
-
-    @property
-    def axes(self) -> Arrow:
-        return self.modes.axes[0]
+    def log_mass(self) -> float:
+        return self.height + float(np.log(self.axes.diagonal()).sum())
 
     def typical(self, count: int, rng: np.random.Generator) -> Array:
-        """Points from the Gaussians in turn, drawn inwards where the posterior curves away."""
-        density, which = self.density, np.arange(count) % len(self.modes.values)
-        own = self.modes.take(which)
-        moves = own.axes.times(rng.standard_normal((count, density.size, 1)))
-        tried = own.points + moves * np.array([1, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 0])
-        near = density(tried).value >= own.values[:, None] - density.size - 10
+        """Points from the Gaussian, drawn inwards where the posterior curves away from it."""
+        moves = self.axes.times(rng.standard_normal((self.density.size, count))).T[..., None]
+        tried = self.centre + moves * np.array([1, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 0])
+        near = self.density(tried).value >= self.height - self.density.size - 10
         return np.asarray(tried[range(count), :, near.argmax(axis=1)].T)
 
+    def holds(self, other: "Mode") -> bool:
+        there = other.density.translated(other.centre, self.density.rescaling)
+        return bool((self.axes.solve(there - self.centre) ** 2).sum() < 9)
 
-def approximate(
+
+def find_modes(
     problem: Problem, rng: np.random.Generator, flat: bool = False, starts: int | None = None
-) -> Approximation:
-    """With `flat`, the likelihood is maximised, and only the steps of walks have a prior."""
+) -> list[Mode]:
+    """The one with the most mass comes first. With `flat`, only the steps of walks have a prior."""
     check_differentiable(problem)
     report_progress("finding the mode", 0, 1)
     sample = Design(problem.model, 256, "lhs", int(rng.integers(2**32)), problem.free).all()
     step, likely = _first_step(problem, sample)
     density = Density(problem, step, likely, flat)
     search = _Search(density, sample, rng)
-    found = search.from_afar(starts)
+    modes = _distinct([search.settled(x) for x in search.from_afar(density, starts)])
+    return _distinct([_accurate(mode, search, rng) for mode in modes])
+
+
+def _accurate(mode: Mode, search: "_Search", rng: np.random.Generator) -> Mode:
     for _ in range(_HALVINGS):
-        points = found.typical(_CHECKED, rng)
+        density, points = mode.density, mode.typical(_CHECKED, rng)
         error, likely = (
-            step_error(found.density, points)[1],
-            problem.draws(found.density.values(points)),
+            step_error(density, points)[1],
+            density.problem.draws(density.values(points)),
         )
         if error < STEP_ERROR:
-            return replace(found, density=_coarsest(found.density, points, error, likely))
-        found = search.again(found, finer(found.density, error, likely))
+            return replace(mode, density=_coarsest(density, points, error, likely))
+        mode = search.climbed(finer(density, error, likely), mode.centre)
     raise NoGradientError("a solution that no fixed step follows accurately")
 
 
@@ -116,7 +125,7 @@ def _first_step(problem: Problem, sample: Draws) -> tuple[float, Draws]:
 
 class _Search:
     def __init__(self, density: Density, sample: Draws, rng: np.random.Generator) -> None:
-        problem, self._density, self._rng = density.problem, density, rng
+        problem, self._rng = density.problem, rng
         index, uses = {name: i for i, name in enumerate(problem.free)}, Dependencies(problem.model)
         terms = [
             [index[x] for x in uses.of_observations([term.name]) if x in index]
@@ -132,9 +141,9 @@ class _Search:
         self._of_scales = np.array([name in density.priors.scales for name in problem.free])
         self._tolerance, self._damping = (1e-6, 1e-7) if density.flat else (0.02, 1e-3)
 
-    def from_afar(self, starts: int | None) -> Approximation:
+    def from_afar(self, density: Density, starts: int | None) -> list[Mode]:
         """Scales are held at first: the joint mode has them at 0 or far too large."""
-        density, size = self._density, self._density.size
+        size = density.size
         starts = starts or (32 if size <= 6 else 16 if size <= 12 else 6 if size <= 200 else 2)
         moves = np.tile(self._sample - self._middle[:, None], 4 if size <= 200 else 1)
         moves = self._rng.permuted(moves, axis=1) * self._rng.choice([0.3, 1, 1, 3], moves.shape[1])
@@ -142,13 +151,13 @@ class _Search:
         moves[self._of_scales], moves[:, 0] = 0, 0
         values = density(candidates := self._middle[:, None] + moves).value
         # Points on one plateau, such as "no epidemic at all", should not take every place.
-        order = np.unique(-values.round(1), return_index=True)[1][: starts - starts // 4]
+        order = np.unique(-values.round(1), return_index=True)[1][: starts - starts // 2]
         chosen = [x for x in dict.fromkeys([*order, *range(len(values))]) if np.isfinite(values[x])]
         if not chosen:
             raise NoGradientError("no starting point at which the data are possible")
         scale = np.where(self._of_scales, 0, self._scale)
         tolerance = max(self._tolerance, 0.1 * bool(len(density.levels)))
-        modes = climb(
+        found = climb(
             density,
             self._layout,
             candidates.T[chosen[:starts], :, None],
@@ -156,69 +165,50 @@ class _Search:
             tolerance,
             self._damping,
         )
-        return self._settled(density, _distinct(modes))
+        return _distinct(_modes(density, found))
 
-    def again(self, found: Approximation, density: Density) -> Approximation:
-        if not np.isfinite(density(found.centre).value[0]):
-            self._density = density
-            return self.from_afar(None)
-        return self._settled(density, self._climbed(density, found.modes.points))
-
-    def _climbed(self, density: Density, points: Array) -> Optima:
-        return _distinct(
-            climb(density, self._layout, points, self._scale, self._tolerance, self._damping)
+    def climbed(self, density: Density, start: Array) -> Mode:
+        scale = self._scale.copy()
+        scale[density.levels] = np.sqrt(
+            1 + density.rescaling.precision * density.parts(start)[2, :, 0] ** 2
         )
+        found = climb(density, self._layout, start[None], scale, self._tolerance, self._damping)
+        return _modes(density, found)[0]
 
-    def _settled(self, density: Density, modes: Optima) -> Approximation:
-        """The Jacobian of well rescaled levels stands for their integral, so a scale's mode is then
-        that of its marginal posterior."""
-        for attempt in range((20 if density.flat else 4) if len(density.levels) else 0):
-            centre, axes = modes.points[0], modes.axes[0]
-            shares = (
-                _innovations(density, centre, axes)
-                if density.flat
-                else axes.diagonal()[density.levels] ** 2
-            )
-            if attempt and abs(np.mean(np.log(shares))) < (0.003 if density.flat else 0.15):
+    def settled(self, mode: Mode) -> Mode:
+        """The Jacobian of well rescaled levels stands for their integral, so the mode of a scale
+        is then that of its marginal posterior."""
+        for _ in range((12 if mode.density.flat else 3) if len(mode.density.levels) else 0):
+            rescaling = mode.density.fitted_rescaling(mode.centre, mode.axes)
+            start = mode.density.translated(mode.centre, rescaling)
+            mode = self.climbed(mode.density.using(rescaling), start)
+            if (mode.axes.solve(mode.centre - start) ** 2).sum() < (
+                1e-3 if mode.density.flat else 2
+            ):
                 break
-            points = density.rescale(modes.points[..., 0].T, rescaling(density, centre, shares))
-            modes = self._climbed(density, points.T[..., None])
-        return Approximation(density, modes)
+        return mode
 
 
-def rescaling(density: Density, points: Array, variances: Array) -> Array:
-    """The q and r under which each level's u, which now has these variances, is standard."""
-    x, location, scale = density.parts(points)
-    typical = np.exp(2 * np.log(scale).mean(axis=1))
-    precision = np.maximum((1 / typical + density.rescaling[0]) / variances - 1 / typical, 0)
-    shrinkage = 1 / (1 + precision[:, None] * scale**2)
-    pull = (x - shrinkage * location).mean(axis=1) / (shrinkage * scale**2).mean(axis=1)
-    # Weak data must not pull x by the square of a scale that may be large.
-    middle, reach = precision * x.mean(axis=1), 3 * precision**0.5
-    return np.array([precision, np.clip(pull, middle - reach, middle + reach)])
+def _modes(density: Density, found: Optima) -> list[Mode]:
+    """A search that has not ended has no Gaussian to go by, so it counts only if it is the best."""
+    return [
+        Mode(
+            density,
+            found.points[k],
+            found.axes[k],
+            float(found.values[k]),
+            bool(found.converged[k]),
+        )
+        for k in range(len(found.values))
+        if found.converged[k] or k == 0
+    ]
 
 
-def _innovations(density: Density, centre: Array, axes: Arrow) -> Array:
-    """The variance of each x - m at fixed scales, as a share of what the rescaling supposes.
-
-    Where these are 1, the mode has the scales that maximise Laplace's marginal likelihood.
-    """
-    x, location, scale = density.parts(centre + np.hstack([0 * centre, 1e-4 * axes.columns()]))
-    changes = ((x - location) - (x - location)[:, :1]) / 1e-4
-    variances = (changes**2 * (scale == scale[:, :1])).sum(axis=1)
-    return np.asarray(np.maximum(variances * (1 / scale[:, 0] ** 2 + density.rescaling[0]), 1e-12))
-
-
-def _distinct(found: Optima) -> Optima:
-    with np.errstate(all="ignore"):
-        masses = found.values + np.log(found.axes.diagonal()).sum(axis=1)
-    # A search that has not ended has no Gaussian to go by.
-    masses = np.where(found.converged | (found.values == found.values[0]), masses, -np.inf)
-    kept: list[int] = []
-    for k in np.argsort(-masses, kind="stable"):
-        gaps = (found.axes[j].solve(found.points[k] - found.points[j]) for j in kept)
+def _distinct(modes: Sequence[Mode]) -> list[Mode]:
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda x: -(x.height if x.density.flat else x.log_mass)):
         if not kept or (
-            masses[k] > masses[kept[0]] - _NEGLIGIBLE and all((x**2).sum() > 9 for x in gaps)
+            mode.log_mass > kept[0].log_mass - _NEGLIGIBLE and not any(x.holds(mode) for x in kept)
         ):
-            kept.append(int(k))
-    return found.take(kept[:8])
+            kept.append(mode)
+    return kept[:_MOST_MODES]

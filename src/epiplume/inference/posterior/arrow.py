@@ -135,11 +135,10 @@ class Arrow:
         top = _factor(self.top + (self.cross.mT @ slopes).sum(axis=-3), -1, floor)
         return Arrow(self.layout, top, slopes @ top[..., None, :, :], own)
 
-    def root_factor(self, weight: float) -> "Arrow":
-        """L, with L L' the square root of the diagonal blocks, drawn towards 1 by `weight`."""
-        top, own = (
-            _factor(x + weight * (np.eye(x.shape[-1]) - x), 0.5, 1e-8) for x in (self.top, self.own)
-        )
+    def block_factor(self, power: float, weight: float) -> "Arrow":
+        """L, with L L' a power of the diagonal blocks, once `weight` has drawn them towards 1."""
+        blocks = (x + weight * (np.eye(x.shape[-1]) - x) for x in (self.top, self.own))
+        top, own = (_factor(x, power, 1e-8) for x in blocks)
         return Arrow(self.layout, top, np.zeros_like(self.cross), own)
 
     def dense(self) -> Array:

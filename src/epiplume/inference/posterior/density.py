@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from epiplume.engine.adjoint.tape import Tape
 from epiplume.engine.solvers.tableaus import RK4
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
+from epiplume.inference.posterior.arrow import Arrow
 from epiplume.inference.posterior.likelihood import add_likelihood
 from epiplume.inference.posterior.priors import Priors
 from epiplume.inference.problem import Problem
@@ -33,6 +35,15 @@ class Evaluated:
     gradient: Array
 
 
+@dataclass(frozen=True)
+class Rescaling:
+    """The q and r of each level of `priors`, and the principal axes of each run of steps."""
+
+    precision: Array
+    pull: Array
+    rotations: tuple[Array, ...]
+
+
 class Density:
     """Solved by fixed steps of at most `step`. The `likely` inputs tell how long a delay can be."""
 
@@ -48,8 +59,18 @@ class Density:
         self.program = Program(tape, self.size)
         table = np.array([astuple(x) for x in self.priors.levels], np.int64).reshape(-1, 6).T
         self.levels, self._parts, self._settings = table[0], table[1:4], table[4:]
-        self.rescaling = np.zeros((2, len(self.levels)))  # q and r of each level
+        cells = [self._settings, *(x.matrix for x in self.priors.rotated)]
+        self._settings = self.program.places(np.concatenate([x.ravel() for x in cells]))
+        rotations = (np.eye(len(x.matrix)) for x in self.priors.rotated)
+        self.set_rescaling(
+            Rescaling(np.zeros(len(self.levels)), np.zeros(len(self.levels)), (*rotations,))
+        )
         self._spare: list[Array] = []
+
+    def set_rescaling(self, rescaling: Rescaling) -> None:
+        pairs = zip(self.priors.rotated, rescaling.rotations, strict=True)
+        parts = rescaling.precision, rescaling.pull, *(x.entries(axes).ravel() for x, axes in pairs)
+        self.rescaling, self._numbers = rescaling, np.concatenate(parts)[:, None]
 
     @contextmanager
     def memory(self) -> Iterator[Array]:
@@ -58,7 +79,7 @@ class Density:
             memory = self._spare.pop()
         except IndexError:
             memory = self.program.memory()
-        memory[0, self._settings] = self.rescaling[..., None]
+        memory[0, self._settings] = self._numbers
         yield memory
         self._spare.append(memory)
 
@@ -99,22 +120,44 @@ class Density:
         """[x, location or scale; level; member]."""
         return self._cells(points, self._parts)
 
+    def using(self, rescaling: Rescaling) -> "Density":
+        """The same density in other coordinates."""
+        other = copy(self)
+        other.set_rescaling(rescaling)
+        return other
+
     @np.errstate(all="ignore")
-    def rescale(self, points: Array, rescaling: Array) -> Array:
-        """Change to other coordinates, and return the same inputs in those."""
+    def translated(self, points: Array, other: Rescaling) -> Array:
+        """The same inputs in other coordinates."""
         (x, location, scale), moved = self.parts(points), points.copy()
-        self.rescaling = rescaling
-        precision, pull = rescaling[..., None]
-        shrinkage = 1 / (1 + precision * scale**2)
-        moved[self.levels] = (x - shrinkage * (location + pull * scale**2)) / (
-            scale * shrinkage**0.5
-        )
+        for own, old, new in zip(
+            self.priors.rotated, self.rescaling.rotations, other.rotations, strict=True
+        ):
+            x[own.levels] = new.T @ old @ x[own.levels]
+        shrinkage = 1 / (1 + other.precision[:, None] * scale**2)
+        centre = shrinkage * (location + other.pull[:, None] * scale**2)
+        moved[self.levels] = (x - centre) / (scale * shrinkage**0.5)
         return moved
 
+    def fitted_rescaling(self, mode: Array, axes: Arrow) -> Rescaling:
+        """That which suits the Gaussian with these `axes` at `mode`."""
+        (x, location, scale), rotations = self.parts(mode)[..., 0], []
+        # Its Gram matrix is the Hessian by the x of the levels, with all else held.
+        root = axes.solve(np.eye(self.size)[:, self.levels]) * np.sqrt(
+            self.rescaling.precision + scale**-2
+        )
+        total = (root**2).sum(axis=0)
+        for own, old in zip(self.priors.rotated, self.rescaling.rotations, strict=True):
+            total[own.levels], turn = np.linalg.eigh(root[:, own.levels].T @ root[:, own.levels])
+            x[own.levels] = turn.T @ x[own.levels]
+            rotations.append(old @ turn)
+        precision = np.maximum(total - scale**-2, 0)
+        # Weak data must not pull x by the square of a scale that may grow large.
+        slope = np.clip((x - location) / scale**2, -4 * precision**0.5, 4 * precision**0.5)
+        return Rescaling(precision, precision * x + slope, tuple(rotations))
+
     def with_step(self, step: float, likely: Draws) -> "Density":
-        other = Density(self.problem, step, likely, self.flat)
-        other.rescaling = self.rescaling
-        return other
+        return Density(self.problem, step, likely, self.flat).using(self.rescaling)
 
 
 def check_differentiable(problem: Problem) -> None:

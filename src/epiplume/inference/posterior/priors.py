@@ -8,6 +8,9 @@ location m and a scale s that follow other free inputs, x is in turn
 That is x's posterior given m and s, for a standard normal u, if the data are like one normal
 observation of x with precision q and value r / q. With q = 0 it is the non-centred form, and with
 a large q the centred one. Since q and r are learnt, the user need not choose.
+
+The data fix some combinations of a walk's steps tightly, and say nothing of others. So the steps
+are first rotated to the principal axes of the likelihood, each of which has its own q and r.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +34,8 @@ from epiplume.model.distributions import Distribution
 from epiplume.model.families import FAMILIES
 from epiplume.model.model import Input, Walk
 
-_U, _Q, _R, _LAST = (symbol(f"coordinate {x}") for x in ("u", "q", "r", "before"))
+_U, _Q, _R, _LAST, _VALUE = (symbol(f"prior {x}") for x in ("u", "q", "r", "before", "value"))
+_ROTATED = 128  # steps together, at a cost of their square
 Bounds = tuple[Node | None, Node | None]
 
 
@@ -47,6 +51,20 @@ class Level:
     pull: int
 
 
+@dataclass(frozen=True)
+class Rotated:
+    """Steps of a walk. `matrix` takes their levels, and the value before, to the walk's values."""
+
+    levels: slice
+    matrix: Cells
+    ar: float
+
+    def entries(self, rotation: Array) -> Array:
+        lags = np.subtract.outer(*[np.arange(len(rotation))] * 2)
+        decay = np.where(lags >= 0, self.ar ** abs(lags), 0)
+        return np.hstack([decay @ rotation, self.ar * decay[:, :1]])
+
+
 class Priors:
     """With `flat`, only the steps of walks have a prior, as maximum likelihood wants."""
 
@@ -55,6 +73,7 @@ class Priors:
         self._index = {name: i for i, name in enumerate(free)}
         tape.new(len(free))
         self.levels: list[Level] = []
+        self.rotated: list[Rotated] = []
         self.scales: set[str] = set()  # the inputs that set the scale of a level
         self.bounds: dict[str, Bounds] = {}
         self._limits, walls = _limits(model, free)
@@ -139,36 +158,37 @@ class Priors:
         )
 
     def _walk(self, walk: Walk) -> None:
-        """A run of free steps is one stage."""
         tape, given, last = self._tape, walk.arguments, self._tape.constant(0.0)
         location = given["ar"] * _LAST
         stated = Distribution(walk.family, {**given, "mean": location})
         for free, run in groupby(walk.steps, self._index.__contains__):
             names = list(run)
-            if free:
-                cells = self._steps([self._index[x] for x in names], stated, last)
-            else:
-                cells = np.empty(len(names), np.int64)
-                for k in range(len(names)):
-                    cells[k] = last = tape.value([location], {_LAST: last})[0]
-            tape.known |= dict(zip(map(symbol, names), cells, strict=True))
-            last = cells[-1]
+            for part in np.array_split(names, -(-len(names) // _ROTATED) if free else len(names)):
+                if free:
+                    cells = self._steps([self._index[x] for x in part], stated, last)
+                else:
+                    cells = tape.value([location], {_LAST: last})[0].reshape(1)
+                tape.known |= dict(zip(map(symbol, part.tolist()), cells, strict=True))
+                last = cells[-1]
 
     def _steps(self, coordinates: list[int], stated: Distribution, last: Any) -> Cells:
-        tape, location, scale = self._tape, stated.arguments["mean"], stated.arguments["sd"]
-        x, jacobian = _rescaled(location, scale)
-        cells, q, r = tape.new(3, len(coordinates))
-        earlier, others = (
-            {_LAST: np.append(last, cells[:-1])},
-            {_U: np.array(coordinates), _Q: q, _R: r},
+        tape, count, scale = self._tape, len(coordinates), stated.arguments["sd"]
+        x, jacobian = _rescaled(ZERO, scale)
+        bindings = {_U: np.array(coordinates), _Q: tape.new(count), _R: tape.new(count)}
+        parts = tape.value([x, ZERO, scale], bindings)
+        # With a fixed ar here, a change of an uncertain one does not move the walk.
+        ar = float(np.clip(evaluate(stated.arguments["ar"], self._model.nominal), -1, 1))
+        own = Rotated(
+            slice(len(self.levels), len(self.levels) + count), tape.settings(count, count + 1), ar
         )
-        tape.recur([x], cells[:, None], earlier, others, _log_density(stated, x) + jacobian)
-        table = np.broadcast_arrays(
-            coordinates, cells, *tape.value([location, scale], earlier), q, r
-        )
+        cells = tape.dot(np.append(parts[0], last)[None], own.matrix)
+        values = {_LAST: np.append(last, cells[:-1]), _VALUE: cells}
+        tape.add(_log_density(stated, _VALUE) + jacobian, bindings | values)
+        table = np.broadcast_arrays(coordinates, *parts, bindings[_Q], bindings[_R])
         self.levels += [Level(*row) for row in np.transpose(table).tolist()]
+        self.rotated.append(own)
         self.scales.update(graph.names(scale))
-        return np.asarray(cells)
+        return cells
 
     @np.errstate(all="ignore")
     def unbounded(self, values: Mapping[str, Any]) -> Array:

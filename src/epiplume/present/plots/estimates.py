@@ -1,7 +1,5 @@
 """Draws of the inputs: each alone, in pairs, along their chains, and what they predict."""
 
-from dataclasses import replace
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -42,7 +40,7 @@ def marginals(result: Estimates) -> Figure:
     model, names = result.model, result.problem.free
     figure, panels = style.panels(model.title, names, model)
     best = getattr(result, "estimates", None)
-    prior = None if best else Design(model, 2**16, "lhs", 0, names).all()
+    prior = None if best else Design(model, 2**16, "lhs", 0, names[: style.MAX_PANELS]).all()
     for axes, name in zip(panels, names, strict=False):
         _histogram(result, axes, name, "refits" if best else "posterior")
         axes.set_ylabel("density")
@@ -78,22 +76,36 @@ def pairs(result: Estimates) -> Figure:
     return figure
 
 
-def predictive(result: Estimates) -> Figure:
+def _forecast(result: Estimates, names: list[str]) -> Forecast:
     problem, axis = result.problem, result.model.axis
     with collecting():  # what there is to say was said of the result itself
         predicted = forecast(
             result.model,
             draws=result.draws,
-            variables=[term.name for term in problem.terms],
+            variables=names[: style.MAX_PANELS + 1],
             until=max(problem.times.max(), axis.end or axis.start),
             level=0.95,
             seed=result.seed,
             allow_failures=True,
             solver=problem.settings.solver,
             step=problem.settings.step,
+            data=problem.series,
         )
     assert isinstance(predicted, Forecast)
-    return fan(replace(predicted, data=problem.series))
+    return predicted
+
+
+def predictive(result: Estimates) -> Figure:
+    return fan(_forecast(result, [term.name for term in result.problem.terms]))
+
+
+def bands(result: Mcmc) -> Figure:
+    figure = fan(_forecast(result, result.curves()))
+    axis, last = result.model.axis, result.problem.times.max()
+    for axes in figure.axes if last < (axis.end or last) else ():
+        end = style.time_values(axis, np.array([last]))[0]
+        axes.axvline(end, color=style.GREY, lw=1, ls=":", label="end of the data")
+    return figure
 
 
 def traces(result: Mcmc) -> Figure:

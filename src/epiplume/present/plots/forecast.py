@@ -75,6 +75,8 @@ def fan(result: Forecast) -> Figure:
             axes.plot(x, high, color=style.RED, lw=1, ls="--", zorder=4)
         draw_bands(axes, x, levels, quantiles[:, result.variables.index(name)], suffix)
         _data(result, axes, name)
+        if (own := result.model.definitions.get(name)) and own.value and own.value.op == "Rt":
+            axes.axhline(1, color="black", lw=0.8)
     if result.simulator.settings.random:
         draw_ode(result.model, panels, times)
     return figure
