@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplume as ep
-from epiplume.data import grids
+from epiplume.data import limits
 from epiplume.data.series import read_series
 from epiplume.model.time_axis import TimeAxis
 
@@ -126,7 +126,7 @@ def test_one_number_settles_the_mark_for_its_column(read):
         ("", "empty"),
         ("day,cases\n", "no data"),
         ("1,2\n3,4\n", "no row of column names"),
-        ("day,cases\n1,2\n2,<5\n", "d.csv:3: `<5`"),
+        ("day,cases\n1,2\n2,X\n", "d.csv:3: `X`.*--missing 'X'"),
         ("day,cases\n1,2\n#REF!,3\n3,4\n", "d.csv:3: `#REF!`"),
         ("cases,day\n1,2\n#DIV/0!,3\n3,4\n", "d.csv:3: `#DIV/0!`"),
         ("day,cases\n1,2\n2,inf\n", "d.csv:3: `inf`"),
@@ -170,14 +170,14 @@ def test_workbooks_and_frames(folder, suffix):
 
 def test_input_past_the_limits_is_refused(read, folder):
     with pytest.raises(ep.InputError, match="limit"):
-        read("day,cases\n" + "\n" * grids.MAX_ROWS)
+        read("day,cases\n" + "\n" * limits.MAX_ROWS)
     with pytest.raises(ep.InputError, match="limit"):
-        read("day,cases\n1,2\n" + "," * grids.MAX_CELLS)
+        read("day,cases\n1,2\n" + "," * limits.MAX_CELLS)
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "day", 1
     book.save("far.xlsx")
     with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(grids.MAX_BYTES + 1))
+        archive.writestr("xl/sharedStrings.xml", bytes(limits.MAX_BYTES + 1))
     for name in "far.xlsx", "bomb.xlsx":
         with pytest.raises(ep.InputError, match="limit"):
             read_series(name, ["cases"], DAYS, {})

@@ -25,6 +25,10 @@ _YEAR_MONTH = re.compile(r"(\d{4})[-/m](\d{1,2})")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _EASTERN = re.compile(r"(\d{4})[年년] ?(\d{1,2})[月월] ?(\d{1,2})[日일]")
 _WORDS = re.compile(r"(?:(\d{1,4})(?:st|nd|rd|th)?[-/. ]*(?:de |of )?)?([a-z]{3,10})[-/., ]*(.*)")
+_YEAR_AND_PART = re.compile(r"([12]\d{3})(?:[-/_ ]?(w|wk|ew|kw|s|se) ?|[-/_ ]|(?=\d\d$))(\d\d?)")
+_PART_AND_YEAR = re.compile(r"(w|wk|week|ew|kw|se) ?(\d\d?)[-/, ]+([12]\d{3})")
+_WEEK_IN_BRACKETS = re.compile(r"\d[^()]*\((\d{4}-?w\d\d?)\)")
+_SPAN = re.compile(r"\d{4}-\d\d-\d\d ?(?:/|to|-) ?(\d{4}-\d\d-\d\d)")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Spelling:
     """What a text could mean: one date under the key "", or one for each order that fits."""
 
     dates: dict[str, datetime]
-    period: str = ""  # "week" or "month": the date is then its last day
+    period: str = ""  # "week", "month" or "period": the date is then its last day
 
 
 def read_date(text: str, near: int = 2000) -> Spelling | None:
@@ -55,7 +59,30 @@ def read_date(text: str, near: int = 2000) -> Spelling | None:
         return None
 
 
+def read_year_and_part(text: str) -> tuple[int, int, bool] | None:
+    """The numbers in 2021-W05, 2021-05 or 202105, and whether the text says that it is a week."""
+    text = text[:61].casefold()
+    if match := _WEEK_IN_BRACKETS.fullmatch(text):
+        text = match[1]
+    if match := _YEAR_AND_PART.fullmatch(text):
+        year, week, part = match.groups()
+    elif match := _PART_AND_YEAR.fullmatch(text):
+        week, part, year = match.groups()
+    else:
+        return None
+    return (int(year), int(part), bool(week)) if 1 <= int(part) <= 53 else None
+
+
+def month_named(word: str) -> int | None:
+    word = word.casefold().translate(str.maketrans("éûä", "eua"))
+    return _MONTHS.get(word[:4]) or _MONTHS.get(word[:3])
+
+
 def _read_day(text: str, near: int) -> Spelling | None:
+    if match := _SPAN.fullmatch(text):
+        return Spelling({"": datetime.fromisoformat(match[1])}, "period")
+    if match := _WEEK_IN_BRACKETS.fullmatch(text):
+        text = match[1]
     if match := _WEEK.fullmatch(text):
         day = datetime.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 7))
         return Spelling({"": day}, "" if match[3] else "week")
@@ -96,7 +123,7 @@ def _numeric(first: str, second: str, third: str, separator: str, near: int) -> 
 
 
 def _worded(before: str | None, word: str, after: list[str], near: int) -> Spelling | None:
-    month = _MONTHS.get(word[:4]) or _MONTHS.get(word[:3])
+    month = month_named(word)
     numbers = [before, *after] if before else after
     if month and len(numbers) == 1 and len(numbers[0]) == 4:
         return _month_end(int(numbers[0]), month)

@@ -8,18 +8,45 @@ from epiplume.model.statements import TableOptions
 from epiplume.option import Option
 
 Pairs = Mapping[str, object] | Sequence[str] | str | None
+Texts = Sequence[str | float] | str | float | None
 
 
 class Reading(TypedDict, total=False):
     """The options of every function that reads data."""
 
-    where: Annotated[Pairs, Option("COLUMN=VALUE", "Use only these rows.", repeatable=True)]
+    where: Annotated[
+        Pairs, Option("COLUMN=VALUE", "Use only these rows; also != < <= > >=.", repeatable=True)
+    ]
     column: Annotated[Pairs, Option("NAME=COLUMN", "Where to read a quantity.", repeatable=True)]
-    time_column: Annotated[str | None, Option("COLUMN", "The column that has the times.")]
+    time_column: Annotated[str | None, Option("COLUMN", "The column of times, or YEAR,WEEK.")]
+    weeks: Annotated[str | None, Option("SYSTEM", "How weeks are numbered: iso or mmwr.")]
+    period_label: Annotated[str | None, Option("WHICH", "A time is its period's start or end.")]
+    missing: Annotated[Texts, Option("MARK", "The data's own mark for a gap.", repeatable=True)]
+    cumulative: Annotated[
+        Texts, Option("COLUMN", "Take the differences of this running total.", repeatable=True)
+    ]
+    sum: Annotated[bool, Option("", "Add up the rows of one time.")]
+    count: Annotated[bool, Option("", "Count the rows of a line list by their dates.")]
+    skip_negative: Annotated[bool, Option("", "Read negative values, such as revisions, as gaps.")]
+    fill_down: Annotated[
+        Texts, Option("COLUMN", "An empty cell here repeats the one above.", repeatable=True)
+    ]
     date_order: Annotated[str | None, Option("ORDER", "dmy, mdy or ymd, for dates like 03/04/20.")]
     decimal: Annotated[str | None, Option("MARK", "The decimal mark: . or , as in 1.234.")]
-    sheet: Annotated[str | None, Option("NAME", "The sheet of a workbook.")]
+    sheet: Annotated[str | None, Option("NAME", "The sheet of a workbook, or file of a zip.")]
     encoding: Annotated[str | None, Option("NAME", "The data's text encoding, such as cp1251.")]
+
+
+def listed(given: Texts) -> list[str]:
+    """The values of an option that may be repeated."""
+    if given is None:
+        return []
+    several = isinstance(given, Sequence) and not isinstance(given, str)
+    return [str(x).strip() for x in (given if several else [given])]  # type: ignore[union-attr]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def pairs(given: Pairs, option: str, form: str) -> dict[str, str]:

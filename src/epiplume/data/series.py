@@ -1,20 +1,21 @@
-"""Observed series: a table's columns against a model's time."""
+"""Observed series, on one axis of times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data import layouts
-from epiplume.data.grids import Source, is_value
-from epiplume.data.numbers import is_missing
-from epiplume.data.options import Reading, pairs
-from epiplume.data.sheet import SUMMARY, Sheet, read_sheet, text_of
-from epiplume.data.times import TIME_NAMES, find_time_column, read_times
-from epiplume.errors import InputError, listing, unknown
-from epiplume.messages import note, plural, warn
+from epiplume.data.columns import Index, combinations
+from epiplume.data.grids import Source
+from epiplume.data.limits import MAX_CELLS, too_large
+from epiplume.data.options import Reading
+from epiplume.data.reading import FileReading, open_sheet, warn_of_idle
+from epiplume.data.tracks import Track, first_of_each
+from epiplume.data.wanted import Wanted
+from epiplume.errors import InputError, listing
+from epiplume.messages import plural, warn
 from epiplume.model import TimeAxis
 
 
@@ -31,153 +32,138 @@ class Series:
     bounds: Mapping[str, Array] = field(default_factory=dict)
     # By (series, heading): what `column(heading)` is in each row.
     columns: Mapping[tuple[str, str], Array] = field(default_factory=dict)
+    # Where one row draws on several lines, [2, row] by series: which of `files`, and which line.
+    origins: Mapping[str, Index] = field(default_factory=dict)
+    files: Sequence[str] = ()
 
     def place(self, name: str, row: int) -> str:
         """The file and the line of a value."""
-        return f"{self.source}:{self.lines[row]:.0f}"
+        if name not in self.origins:
+            return f"{self.source}:{self.lines[row]:.0f}"
+        file, line = self.origins[name][:, row]
+        return f"{self.files[file]}:{line}"
 
     def take(self, rows: object) -> "Series":
         index = np.asarray(rows)
-        values = {name: column[index] for name, column in self.values.items()}
-        bounds = {name: ends[:, index] for name, ends in self.bounds.items()}
-        columns = {key: column[index] for key, column in self.columns.items()}
-        return Series(self.source, self.times[index], values, self.lines[index], bounds, columns)
+        return replace(
+            self,
+            times=self.times[index],
+            values={name: column[index] for name, column in self.values.items()},
+            lines=self.lines[index],
+            bounds={name: ends[:, index] for name, ends in self.bounds.items()},
+            columns={key: column[index] for key, column in self.columns.items()},
+            origins={name: origin[:, index] for name, origin in self.origins.items()},
+        )
 
 
 def read_series(
     source: Source, names: Sequence[str], axis: TimeAxis, reading: Reading, need_all: bool = True
 ) -> Series:
-    """The series `names`, or without `need_all` those of them that the table has."""
-    renamed = pairs(reading.get("column"), "--column", "OBSERVED=COLUMN")
-    for name in renamed.keys() - set(names):
-        raise unknown("observed quantity", name, names)
-    wanted = {name: renamed.get(name, name) for name in names}
-    headings, time_name = list(dict.fromkeys(wanted.values())), reading.get("time_column")
-    sheet = read_sheet(source, [*headings, *([time_name] if time_name else TIME_NAMES)], reading)
-    sheet = layouts.select(sheet, pairs(reading.get("where"), "--where", "COLUMN=VALUE"))
-    turned = layouts.from_wide(sheet, headings)
-    if turned is not sheet:
-        sheet, time = turned, 0
-    else:
-        taken = {j for heading in headings if (j := sheet.find(heading)) is not None}
-        time = sheet.need(time_name) if time_name else find_time_column(sheet, axis, taken)
-        sheet, time = layouts.from_long(sheet, headings, time)
-    columns = _find_columns(sheet, wanted, time, set(names) if need_all else set(renamed))
-    sheet = _rows_of_data(sheet, time, list(columns.values()))
-    times = read_times(sheet, time, axis, reading.get("date_order"))
-    values = {name: sheet.numbers(j) for name, j in columns.items()}
-    lines = np.array([line for line, _ in sheet.rows], dtype=float)
-    series = _without_repeats(sheet, Series(sheet.source, times, values, lines), time, columns)
-    _say_what_was_read(sheet, series, time, columns, axis)
-    return series
+    """The series `names` of one table, or without `need_all` those of them that it has."""
+    return read_one(source, Wanted(names, axis), reading, need_all)
 
 
-def _find_columns(
-    sheet: Sheet, wanted: Mapping[str, str], time: int, needed: set[str]
-) -> dict[str, int]:
-    columns = {}
-    for name, heading in wanted.items():
-        found = sheet.find(heading)
-        if name in needed:
-            found = sheet.need(heading, f"Say which it is with --column {name}=COLUMN.")
-        # S and s may be two variables; a column belongs to the one that it matches exactly.
-        claimed = found is not None and sheet.names[found] in set(wanted.values()) - {heading}
-        if found is not None and found != time and not claimed:
-            columns[name] = found
-        elif name in needed:
-            raise InputError(
-                f"{sheet.source} has no column of its own for `{name}`. Give --column."
-            )
-    if not columns:
-        first = next(iter(wanted), "NAME")
-        raise InputError(
-            f"{sheet.source} has no column for any of {listing(wanted)}. Its columns are: "
-            f"{listing(filter(None, sheet.names), 25)}. Match them with --column {first}=COLUMN."
-        )
-    return columns
+def read_one(source: Source, wanted: Wanted, reading: Reading, need_all: bool) -> Series:
+    file = FileReading(open_sheet(source, wanted, reading), wanted, reading)
+    for name in (x for x in wanted.names if need_all and x not in file.tracks):
+        raise file.lacks(name)
+    if not file.tracks:
+        raise gives_nothing(file)
+    warn_of_idle(file.idle)
+    return merged([file.tracks], wanted)
 
 
-def _rows_of_data(sheet: Sheet, time: int, columns: list[int]) -> Sheet:
-    """Without the rows of units, totals and footnotes, which have no time."""
-    rows, skipped = [], []
-    for line, cells in sheet.rows:
-        label = text_of(cells[time])
-        if is_value(cells[time]):
-            rows.append((line, cells))
-        elif not any(is_value(cells[j]) for j in columns) or any(
-            SUMMARY.match(text_of(cell)) for cell in (cells[time], cells[0])
-        ):
-            skipped.append(line)
-        else:
-            problem = "the time is missing" if is_missing(label) else f"`{label[:40]}` is no time"
-            raise sheet.error(
-                line,
-                f"{problem} in column `{sheet.names[time]}`. "
-                "Write a number or a date such as 2020-03-15, or remove the row.",
-            )
-    if not rows:
-        raise InputError(f"{sheet.source} has no times in column `{sheet.names[time]}`")
-    if skipped:
-        note(f"{sheet.source}: skipped what has no time, in line {listing(skipped, 6)}")
-    return sheet.keep(rows)
-
-
-def _without_repeats(sheet: Sheet, series: Series, time: int, columns: Mapping[str, int]) -> Series:
-    """In order of time. Two values at one time are replicates only if nothing tells them apart."""
-    first = {
-        tuple(map(text_of, cells)): i for i, (_, cells) in reversed(list(enumerate(sheet.rows)))
-    }
-    if repeats := len(sheet.rows) - len(first):
-        warn(
-            f"{sheet.source}: left out {plural(repeats, 'row')} that repeat an earlier one exactly"
-        )
-    order = np.array(sorted(first.values(), key=lambda i: (series.times[i], i)))
-    others = [j for j in range(len(sheet.names)) if j != time and j not in columns.values()]
-    for name, column in series.values.items():
-        present = order[~np.isnan(column[order])]
-        twice = np.flatnonzero(np.diff(series.times[present]) == 0)
-        if not len(twice):
-            continue
-        rows = [
-            sheet.rows[i] for i in present if series.times[i] == series.times[present[twice[0]]]
-        ]
-        label = text_of(rows[0][1][time])
-        if advice := layouts.suggest_where(sheet, rows, others):
-            raise sheet.error(
-                rows[1][0],
-                f"{len(rows)} rows have the time {label}. Choose a series with {advice}.",
-            )
-        warn(
-            f"{sheet.source}: `{name}` has several values at one time, first at {label} "
-            f"(lines {listing((line for line, _ in rows), 4)}). They are used as replicates."
-        )
-    return series.take(order)
-
-
-def _say_what_was_read(
-    sheet: Sheet, series: Series, time: int, columns: Mapping[str, int], axis: TimeAxis
-) -> None:
-    parts = []
-    times = len(set(series.times.tolist()))
-    for name, column in series.values.items():
-        heading, present = sheet.names[columns[name]], column[~np.isnan(column)]
-        if not len(present):
-            raise InputError(f"{sheet.source}: column `{heading}` has no values")
-        label = name if heading == name else f"{name} from `{heading}`"
-        gaps = f", {times - len(present)} missing" if len(present) < times else ""
-        parts.append(f"{label} ({present.min():.6g} to {present.max():.6g}{gaps})")
-        if present.min() in (-9, -99, -999, -9999) and not np.any(
-            present[present < 0] > present.min()
-        ):
-            warn(
-                f"{sheet.source}: `{heading}` has the value {present.min():g}. "
-                "If that marks a missing value, leave the cell empty instead."
-            )
-    span = f"{axis.show(series.times[0])} to {axis.show(series.times[-1])}"
-    note(
-        f"read {plural(len(series.times), 'row')} from {sheet.source}: "
-        f"{sheet.names[time] or 'time'} {span}; {listing(parts)}"
+def gives_nothing(file: FileReading) -> InputError:
+    names, sheet = file.wanted.names, file.sheet
+    if hinted := next(iter(file.locator.hints), names[0] if len(names) == 1 else None):
+        return file.lacks(hinted)
+    return InputError(
+        f"{sheet.source} has no column for any of {listing(names)}. Its columns are: "
+        f"{listing(filter(None, sheet.names), 25)}. "
+        f"Match them with --column {next(iter(names), 'NAME')}=COLUMN."
     )
+
+
+def merged(files: Sequence[Mapping[str, Track]], wanted: Wanted) -> Series:
+    """A row for each time, and further rows for replicates."""
+    sources = [next(iter(tracks.values())).source for tracks in files]
+    tracks, origins = {}, {}
+    for name in wanted.names:
+        if parts := {k: found[name] for k, found in enumerate(files) if name in found}:
+            tracks[name], origins[name] = _of_all_files(name, parts, wanted.axis)
+    times, rows = _common_rows([track.times for track in tracks.values()])
+    values, bounds, lines = {}, {}, np.zeros(len(times))
+    columns: dict[tuple[str, str], Array] = {}
+
+    def spread(column: Array, at: Index | slice) -> Array:
+        if isinstance(at, slice):
+            return column
+        full = np.full((*column.shape[:-1], len(times)), np.nan)
+        full[..., at] = column
+        return full
+
+    places = {}
+    for (name, track), at in zip(tracks.items(), rows, strict=True):
+        values[name], lines[at] = spread(track.values, at), track.lines
+        columns |= {(name, heading): spread(x, at) for heading, x in track.columns.items()}
+        if track.bounds is not None and track.censored.any():
+            bounds[name] = spread(track.bounds, at)
+        if len(files) > 1 or len(tracks) > 1:
+            places[name] = np.zeros((2, len(times)), dtype=np.int32)
+            places[name][0, at], places[name][1, at] = origins[name], track.lines
+    source = " and ".join(dict.fromkeys(sources))
+    return Series(source, times, values, lines, bounds, columns, places, sources)
+
+
+def _common_rows(times: list[Array]) -> tuple[Array, Sequence[Index | slice]]:
+    """The times of all rows, and the rows of each series. Its k-th replicates share a row."""
+    if all(np.array_equal(x, times[0]) for x in times[1:]):
+        return times[0], [slice(None)] * len(times)
+    distinct = np.unique(np.concatenate(times))
+    most, found = np.zeros(len(distinct), dtype=int), []
+    for own in times:
+        at, starts = np.searchsorted(distinct, own), first_of_each(own)
+        sizes = np.diff(starts, append=len(own))
+        most[at[starts]] = np.maximum(most[at[starts]], sizes)
+        found.append((at, np.arange(len(own)) - np.repeat(starts, sizes)))
+    if most.sum() * len(times) > 4 * MAX_CELLS:
+        raise too_large("the table of all series at all their times")
+    first = np.cumsum(most) - most
+    return np.repeat(distinct, most), [first[at] + rank for at, rank in found]
+
+
+def _of_all_files(
+    name: str, parts: Mapping[int, Track], axis: TimeAxis
+) -> tuple[Track, Index | int]:
+    """One series from the files that have it, and the file of each value."""
+    if len(parts) == 1:
+        return next((track, k) for k, track in parts.items())
+    tracks = [x.take(~np.isnan(x.values)) for x in parts.values()]
+    files = np.repeat(list(parts), [len(x.times) for x in tracks])
+    bounds = [np.full((2, len(x.times)), np.nan) if x.bounds is None else x.bounds for x in tracks]
+    whole = Track(
+        " and ".join(dict.fromkeys(x.source for x in tracks)),
+        name,
+        np.concatenate([x.times for x in tracks]),
+        np.concatenate([x.values for x in tracks]),
+        np.concatenate([x.lines for x in tracks]),
+        np.hstack(bounds),
+        {key: np.concatenate([x.columns[key] for x in tracks]) for key in tracks[0].columns},
+    )
+    facts = whole.times, whole.values, *whole.columns.values()
+    alike = combinations([np.unique(x, return_inverse=True)[1] for x in facts])
+    kept = np.flatnonzero(files == files[np.unique(alike, return_index=True)[1]][alike])
+    if repeats := len(files) - len(kept):
+        warn(f"{whole.source} overlap: left out {plural(repeats, 'repeated value')} of `{name}`")
+    kept = kept[np.argsort(whole.times[kept], kind="stable")]
+    whole, files = whole.take(kept), files[kept]
+    for row in np.flatnonzero((np.diff(whole.times) == 0) & (np.diff(files) != 0))[:1]:
+        warn(
+            f"{whole.source} differ on `{name}`, first at {axis.show(whole.times[row])}. Both "
+            "values are used, as replicates. If one file revises the other, give --where on a "
+            "`data` line to leave the older rows out."
+        )
+    return whole, files
 
 
 def read_curve(
@@ -185,6 +171,12 @@ def read_curve(
 ) -> tuple[list[float], list[float]]:
     """The points of an `interpolate` call."""
     series = read_series(path, [column], axis, reading)
+    if column in series.bounds:
+        place = series.place(column, int(np.isnan(series.bounds[column][0]).argmin()))
+        raise InputError(
+            f"{place}: `{column}` is only a range here, and a curve needs a number. "
+            'Give one, or name the mark as a gap, as in missing = "<5".'
+        )
     series = series.take(~np.isnan(series.values[column]))
     if np.any(np.diff(series.times) == 0):
         raise InputError(f"{path} has two values of `{column}` at one time")

@@ -2,128 +2,189 @@
 
 import math
 import re
-import unicodedata
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.grids import Cell, Grid, Row, Source, is_value, read_grids
+from epiplume.data.cells import Cell, Copy, Row, is_value
+from epiplume.data.cells import text_of as text_of
+from epiplume.data.columns import Body, Column, Index, Mask, Numbers, body_of
+from epiplume.data.grids import Source, read_grids
+from epiplume.data.headers import HEADER_WITHIN, column_names, find_header, hits
+from epiplume.data.limits import MAX_CELLS, too_large
+from epiplume.data.names import Headings
+from epiplume.data.names import loose as loose
+from epiplume.data.names import matches as matches
 from epiplume.data.numbers import is_missing, marks_shown, read_number, tidy
-from epiplume.data.options import Reading
+from epiplume.data.options import Reading, listed
+from epiplume.data.raw import Grid
 from epiplume.errors import InputError, closest, listing
 from epiplume.messages import note, warn
 
 SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|summe|gesamt|all)", re.IGNORECASE)
-_HEADER_WITHIN = 100  # rows
 
 
-def text_of(cell: Cell) -> str:
-    if isinstance(cell, float):
-        return "" if math.isnan(cell) else repr(cell).removesuffix(".0")
-    return "" if cell is None else " ".join(tidy(str(cell)).split())
-
-
-def loose(name: str) -> str:
-    """A name without its letter case, its spacing, or a unit in brackets."""
-    name = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"[\s_.\-]+", "", re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$", "", name))
-
-
-def matches(name: str, names: Sequence[str]) -> list[int]:
-    """Where `name` is among `names`: as it is spelt, or failing that loosely."""
-    exact = [i for i, other in enumerate(names) if other == name]
-    return exact or [i for i, other in enumerate(names) if other and loose(other) == loose(name)]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sheet:
     source: str
     names: list[str]
-    rows: list[Row]  # each as long as `names`
+    lines: Index
+    columns: list[Column]
     separator: str
     decimal: str | None
     header: Row
+    marks: Mapping[str, str]  # the decimal marks that the whole file shows, each with an example
+    missing: Sequence[str] = ()  # the file's own marks for a gap
+    aliases: Sequence[tuple[str, ...]] = ()  # the other names of each column
+    part: str = ""  # its name within a workbook or an archive
+    gaps_met: set[str] = field(default_factory=set)  # those of `missing` that a value has had
 
-    def error(self, line: int, message: str) -> InputError:
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def error(self, line: int | np.integer, message: str) -> InputError:
         place = f"{self.source}, row {line}" if not self.separator else f"{self.source}:{line}"
         return InputError(f"{place}: {message}")
 
+    @cached_property
+    def headings(self) -> list[tuple[str, int]]:
+        """Each name that a column answers to, and the column."""
+        more = ((name, j) for j, names in enumerate(self.aliases) for name in names)
+        return list(dict.fromkeys([*((name, j) for j, name in enumerate(self.names)), *more]))
+
+    @cached_property
+    def lookup(self) -> Headings:
+        return Headings([name for name, _ in self.headings], ())
+
+    def has(self, name: str) -> bool:
+        return bool(self.lookup.find(name))
+
     def find(self, name: str) -> int | None:
-        found = matches(name, self.names)
+        return self.only(name, self.lookup.find(name))
+
+    def only(self, name: str, headings: Iterable[int]) -> int | None:
+        """The one column that these of `headings` belong to."""
+        found = sorted({self.headings[i][1] for i in headings})
         if len(found) > 1:
-            raise self.error(
-                self.header[0], f"{len(found)} columns are named `{name}`. Rename one."
-            )
+            names = {self.names[j]: None for j in found}
+            hint = f"Choose one: {listing(names)}." if len(names) > 1 else "Rename one."
+            raise self.error(self.header[0], f"{len(found)} columns are named `{name}`. {hint}")
         return found[0] if found else None
 
     def need(self, name: str, hint: str = "") -> int:
         found = self.find(name)
         if found is None:
-            guess = closest(name, self.names)
-            meant = f"Did you mean `{guess}`? " if guess else ""
-            raise InputError(
-                f"{self.source} has no column `{name}`. {meant}"
-                f"Its columns are: {listing(filter(None, self.names), 25)}. {hint}".rstrip()
-            )
+            raise self.lacks(name, hint)
         return found
 
-    def texts(self, column: int) -> list[str]:
-        return [text_of(cells[column]) for _, cells in self.rows]
+    def lacks(self, name: str, hint: str = "") -> InputError:
+        guess = closest(name, self.names)
+        meant = f"Did you mean `{guess}`? " if guess else ""
+        return InputError(
+            f"{self.source} has no column `{name}`. {meant}"
+            f"Its columns are: {listing(filter(None, self.names), 25)}. {hint}".rstrip()
+        )
 
-    def keep(self, rows: list[Row]) -> "Sheet":
-        kept = replace(self, rows=rows)
-        kept.__dict__["_marks"] = self._marks  # the rows left out still show the decimal mark
-        return kept
+    def texts(self, column: int) -> list[str]:
+        labels = self.columns[column].labels
+        return [labels[code] for code in self.columns[column].codes.tolist()]
 
     @cached_property
-    def _marks(self) -> dict[str, str]:
-        sample = self.rows[:: max(1, len(self.rows) * len(self.names) // 20_000)]
-        return marks_shown(tidy(c) for _, cells in sample for c in cells if isinstance(c, str))
+    def rows(self) -> list[Row]:
+        """Slow for a long table, where `columns` serve better."""
+        cells = ([x.cells[code] for code in x.codes.tolist()] for x in self.columns)
+        return list(zip(self.lines.tolist(), map(list, zip(*cells, strict=True)), strict=True))
+
+    def keep(self, rows: list[Row]) -> "Sheet":
+        return self.take(np.isin(self.lines, [line for line, _ in rows]))
+
+    def take(self, rows: Mask) -> "Sheet":
+        if rows.all():
+            return self
+        index = np.flatnonzero(rows)
+        return replace(self, lines=self.lines[index], columns=[x.take(index) for x in self.columns])
+
+    def with_column(self, j: int, column: Column) -> "Sheet":
+        return replace(self, columns=[*self.columns[:j], column, *self.columns[j + 1 :]])
+
+    def filled_down(self, names: Iterable[str]) -> "Sheet":
+        """With each empty cell of these columns as the one above it."""
+        sheet = self
+        for j in map(self.need, names):
+            written = np.where(self.columns[j].blank(), 0, np.arange(len(self)))
+            sheet = sheet.with_column(j, self.columns[j].take(np.maximum.accumulate(written)))
+        return sheet
+
+    def valued(self) -> Mask:
+        """The rows that have a number or a date."""
+        found = np.zeros(len(self), dtype=bool)
+        for column in self.columns:
+            rest = np.flatnonzero(~found)
+            found[rest] = column.take(rest).valued()
+        return found
 
     def numbers(self, column: int) -> Array:
         """The column's values, with NaN where one is missing."""
-        cells = [row[column] for _, row in self.rows]
-        if self.decimal != "," and set(self._marks) == {"."}:
+        held = self.without_gaps(self.columns[column])
+        if isinstance(held, Numbers) and not np.isinf(held.values).any():
+            return held.values
+        cells = [None if isinstance(cell, Copy) else cell for cell in held.cells]
+        if self.decimal != "," and set(self.marks) == {"."}:
             try:  # what programs write needs none of the care below
                 quick = np.array(cells, dtype=float)
                 if np.isfinite(quick).all():
-                    return quick
+                    return quick[held.codes]
             except (TypeError, ValueError):
                 pass
         texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
         mark = self.decimal or self._decimal_mark(column, texts)
         if any(text.endswith("%") for text in texts):
             note(f"{self.source}: percentages in `{self.names[column]}` are read as shares of 1")
-        return np.array([self._number(line, row[column], column, mark) for line, row in self.rows])
+        values = np.array([_number(cell, mark) for cell in cells], dtype=float)[held.codes]
+        if np.isinf(values).any():
+            raise self._no_number(column, int(np.isinf(values).argmax()), mark)
+        return values
 
-    def _number(self, line: int, cell: Cell, column: int, mark: str) -> float:
-        if is_missing(cell):
-            return math.nan
-        value = read_number(tidy(cell), mark) if isinstance(cell, str) else cell
-        if isinstance(value, float) and math.isfinite(value):
-            return value
-        hint = "Correct it, or leave the cell empty if the value is missing."
-        if isinstance(cell, str) and marks_shown([tidy(cell)]):
+    def without_gaps(self, column: Column) -> Column:
+        """With the file's own marks for a gap made empty."""
+        for mark in self.missing:
+            number = read_number(tidy(mark), ".")
+            if isinstance(column, Numbers):
+                if (gaps := column.values == number).any():
+                    column = Numbers(np.where(gaps, np.nan, column.values))
+                    self.gaps_met.add(mark)
+                continue
+            found = [same(text, text_of(mark), number) for text in column.labels]
+            if any(found):
+                cells = [None if gap else x for gap, x in zip(found, column.cells, strict=True)]
+                column = Column(cells, column.codes)
+                self.gaps_met.add(mark)
+        return column
+
+    def _no_number(self, column: int, row: int, mark: str) -> InputError:
+        shown = text_of(self.columns[column][row])[:40]
+        hint = f"Correct it, or if it marks a missing value, give --missing '{shown}'."
+        if marks_shown([shown]):
             hint = f"The decimal mark is `{mark}`: use it throughout, or give --decimal."
-        shown = text_of(cell)[:40]
-        raise self.error(
-            line, f"`{shown}` in column `{self.names[column]}` is not a number. {hint}"
+        return self.error(
+            self.lines[row], f"`{shown}` in column `{self.names[column]}` is not a number. {hint}"
         )
 
     def _decimal_mark(self, column: int, texts: list[str]) -> str:
-        shown = marks_shown(texts) or self._marks
+        own = marks_shown(texts)
+        shown = own or self.marks
         doubtful = next((x for x in texts if re.search(r"\d[.,]\d", x) and is_value(x)), None)
-        if len(shown) == 1 or doubtful is None or marks_shown(texts):
+        if len(shown) == 1 or doubtful is None or own:
             return next(iter(shown), ".")
         name = self.names[column]
         decimal, grouped = doubtful.replace(",", "."), re.sub("[.,]", "", doubtful)
         if self.separator == ";" or shown or ("," in doubtful and self.separator != ","):
-            line = next(line for line, row in self.rows if text_of(row[column]) == doubtful)
+            row = self.columns[column].test(lambda cell: text_of(cell) == doubtful).argmax()
             raise self.error(
-                line,
+                self.lines[row],
                 f"`{doubtful}` in column `{name}` could be {decimal} or {grouped}. "
                 "Say which mark is the decimal one, with --decimal . or --decimal ,",
             )
@@ -135,69 +196,103 @@ class Sheet:
         return "."
 
 
+def same(text: str, wanted: str, number: float | None) -> bool:
+    """In any letter case, or as the `number` that `wanted` is."""
+    return text.casefold() == wanted.casefold() or (
+        number is not None and read_number(text, ".") == number
+    )
+
+
+def _number(cell: Cell, mark: str) -> float:
+    """Infinite if it is none."""
+    if isinstance(cell, str) and cell.isdecimal() and cell.isascii():
+        return float(cell)
+    if is_missing(cell):
+        return math.nan
+    value = read_number(tidy(cell), mark) if isinstance(cell, str) else cell
+    return value if isinstance(value, float) else math.inf
+
+
 def read_sheet(source: Source, wanted: Collection[str], reading: Reading) -> Sheet:
     """The table in `source`. The `wanted` names help to find its sheet and its header."""
-    decimal = {"point": ".", "comma": ","}.get(mark := reading.get("decimal") or "", mark)
-    if decimal not in ("", ".", ","):
-        raise InputError(f"--decimal takes . or , and not `{decimal}`")
     keys = {loose(name) for name in wanted}
     grids = [grid for grid in read_grids(source, reading) if grid.rows]
     if not grids:
         raise InputError(f"{source} is empty")
-    scores = [max(_hits(row, keys) for _, row in grid.rows[:_HEADER_WITHIN]) for grid in grids]
+    scores = [max(hits(row, keys) for _, row in grid.rows[:HEADER_WITHIN]) for grid in grids]
     if scores.count(max(scores)) > 1 and max(scores):
-        best = (grid for grid, x in zip(grids, scores, strict=True) if x == max(scores))
-        tied = [grid.source.rpartition(", sheet ")[2] for grid in best]
+        tied = [grid.name for grid, x in zip(grids, scores, strict=True) if x == max(scores)]
         raise InputError(f"{source} has the data on several sheets: {listing(tied)}. Give --sheet.")
     grid = grids[scores.index(max(scores))]
-    return _under_header(grid, 0 if grid.headed else _find_header(grid, keys), decimal or None)
+    warn(*grid.warnings)
+    return under_header(grid, 0 if grid.headed else find_header(grid, keys), reading)
 
 
-def _hits(cells: list[Cell], keys: set[str]) -> int:
-    return sum(isinstance(cell, str) and loose(tidy(cell)) in keys for cell in cells[:2000])
+def sheet_of(grid: Grid, header: Row, body: Body, reading: Reading) -> Sheet:
+    lines, columns = body
+    most = max(1, 20_000 // max(1, len(columns)))
+    texts = (x.cells for x in columns if not isinstance(x, Numbers))
+    sample = [cell for cells in texts for cell in cells[:: 1 + len(cells) // most]]
+    sample += [cell for _, cells in grid.rows[-20:] for cell in cells if grid.bulk]
+    marks = marks_shown(tidy(cell) for cell in sample if isinstance(cell, str))
+    names, missing = [text_of(cell) for cell in header[1]], listed(reading.get("missing"))
+    known = grid.source, names, lines, columns, grid.separator, _decimal(reading), header, marks
+    return Sheet(*known, missing, part=grid.name)
 
 
-def _find_header(grid: Grid, keys: set[str]) -> int:
-    """Among the rows above the data, the one that reads most like names."""
-    rows = [cells for _, cells in grid.rows[:_HEADER_WITHIN]]
-    filled = [[cell for cell in cells[:2000] if text_of(cell)] for cells in rows]
-    width = sorted(map(len, filled))[len(filled) * 3 // 4]
-    best: tuple[int, int, int] | None = None
-    full_rows_of_data = 0
-    for i, cells in enumerate(filled):
-        values = [is_value(cell) for cell in cells]
-        if not any(values) and len(cells) >= min(2, width) and i + 1 < len(grid.rows):
-            rank = (_hits(cells, keys), min(len(cells), width), -i)
-            # Text among the data is a header only if it has the names that are looked for.
-            if rank[0] or not full_rows_of_data:
-                best = max(best or rank, rank)
-        full_rows_of_data += any(values) and len(cells) >= max(3, width)
-    if best:
-        return -best[2]
-    # Times along the top, or names that are numbers.
-    first = next(i for i, cells in enumerate(filled) if 2 * len(cells) >= width + (width > 1))
-    if all(is_value(cell) or (text_of(cell) and is_missing(cell)) for cell in rows[first]):
-        raise InputError(
-            f"{grid.source} has no row of column names. Add one above line {grid.rows[first][0]}."
-        )
-    return first
+def _decimal(reading: Reading) -> str | None:
+    decimal = {"point": ".", "comma": ","}.get(mark := reading.get("decimal") or "", mark)
+    if decimal not in ("", ".", ","):
+        raise InputError(f"--decimal takes . or , and not `{decimal}`")
+    return decimal or None
 
 
-def _under_header(grid: Grid, at: int, decimal: str | None) -> Sheet:
-    header, body = grid.rows[at], grid.rows[at + 1 :]
-    if grid.separator == " " and body and all(len(x) == len(header[1]) + 1 for _, x in body):
-        header = (header[0], ["", *header[1]])  # R writes no name above its row names
-    names = [text_of(cell) for cell in header[1]]
-    sheet = Sheet(grid.source, names, [], grid.separator, decimal, header)
-    for line, cells in body:
-        if len(cells) != len(names):
-            spills = any(text_of(cell) for cell in cells[len(names) :])
+def under_header(grid: Grid, at: int, reading: Reading) -> Sheet:
+    names, aliases, last = column_names(grid, at)
+    header, sample = grid.rows[at], grid.rows[last + 1 :]
+    if grid.separator == " " and sample and all(len(x) == len(names) + 1 for _, x in sample):
+        # R writes no name above its row names.
+        header, names, aliases = (header[0], ["", *header[1]]), ["", *names], [(), *aliases]
+    quick = grid.bulk and grid.bulk.body(sample, len(names), _decimal(reading))
+    body = quick or body_of(_squared(grid, grid.rows[last][0], len(names)))
+    sheet = replace(sheet_of(grid, header, body, reading), names=names, aliases=aliases)
+    if len(sheet) and not grid.headed:
+        sheet = sheet.take(~_blank_or_header(sheet))
+    if not len(sheet):
+        raise InputError(f"{grid.source} has column names but no data")
+    return sheet.filled_down(listed(reading.get("fill_down")))
+
+
+def _squared(grid: Grid, after: int, width: int) -> Iterator[Row]:
+    """The rows below the header, each with a cell for each name."""
+    for count, (line, cells) in enumerate(row for row in grid.all_rows() if row[0] > after):
+        if count * width > MAX_CELLS + count:
+            raise too_large(grid.source)
+        if len(cells) != width:
+            spills = any(text_of(cell) for cell in cells[width:])
             if (spills or grid.separator == " ") and is_value(cells[0]) | is_value(cells[-1]):
                 hint = "A number with a comma in it needs quotes." if spills else "Mark gaps NA."
-                raise sheet.error(line, f"{len(cells)} cells, but {len(names)} names. {hint}")
-            cells = [*cells, *[None] * len(names)][: len(names)]
-        if cells != header[1]:  # files that were joined repeat their header
-            sheet.rows.append((line, cells))
-    if not sheet.rows:
-        raise InputError(f"{grid.source} has column names but no data")
-    return sheet
+                raise InputError(
+                    f"{grid.source}:{line}: {len(cells)} cells, but {width} names. {hint}"
+                )
+            cells = [*cells, *[None] * width][:width]
+        yield line, cells
+
+
+def _blank_or_header(sheet: Sheet) -> Mask:
+    """Files that were joined repeat their header."""
+    blank = np.flatnonzero(sheet.columns[0].blank())
+    first, heading = sheet.columns[0], sheet.header[1][0]
+    again = blank
+    if text_of(heading):
+        found = not isinstance(first, Numbers) and heading in first.cells
+        again = np.flatnonzero(first.codes == first.cells.index(heading)) if found else blank[:0]
+    for column, name in zip(sheet.columns[1:], sheet.header[1][1:], strict=True):
+        if len(blank):
+            blank = blank[column.take(blank).blank()]
+        if len(again):
+            part = column.take(again)
+            again = again[np.isin(part.labels, [text_of(name)])[part.codes]]
+    unwanted = np.zeros(len(sheet), dtype=bool)
+    unwanted[blank] = unwanted[again] = True
+    return unwanted

@@ -1,18 +1,16 @@
 """Forecasts in the layout that forecast hubs take."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypedDict
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
-import numpy as np
-
+from epiplume.data.options import Pairs
 from epiplume.engine import Simulator
 from epiplume.ensemble.members import Members
-from epiplume.ensemble.predictive import PREDICTIVE, Predictive
-from epiplume.ensemble.summary import summarise
-from epiplume.errors import InputError
-from epiplume.io.runs import fitted_until
+from epiplume.ensemble.predictive import Predictive
+from epiplume.files import PathLike
+from epiplume.model import TimeLike
+from epiplume.options import Names, Option
 from epiplume.results import Table
-from epiplume.stats.scoring import HUB_QUANTILES
 
 if TYPE_CHECKING:
     from epiplume.data.series import Series
@@ -20,6 +18,20 @@ if TYPE_CHECKING:
 
 class HubOptions(TypedDict, total=False):
     """The options of `forecast` that shape --table hub."""
+
+    reference_date: Annotated[TimeLike | None, Option("TIME", "For --table hub: horizon 0.")]
+    horizons: Annotated[
+        str | int | Sequence[int] | None, Option("H,H", "For --table hub: as 0,1,2 or 0..3.")
+    ]
+    target: Annotated[
+        Pairs, Option("[NAME=]TARGET", "For --table hub: the target's name.", repeatable=True)
+    ]
+    task: Annotated[
+        Pairs, Option("COLUMN=VALUE", "For --table hub: a value or an index.", repeatable=True)
+    ]
+    output_type: Annotated[Names, Option("A,B", "For --table hub: quantile, sample or both.")]
+    hub_samples: Annotated[int | None, Option("N", "For --table hub: how many samples.")]
+    hub_tasks: Annotated[PathLike | None, Option("FILE", "Check --table hub against tasks.json.")]
 
 
 def hub_table(
@@ -30,39 +42,6 @@ def hub_table(
     options: Mapping[str, Any],
 ) -> Table:
     """What will be observed, at each time after the data."""
-    model = simulator.model
+    from epiplume.ensemble.submission import Submission  # which most forecasts need not import
 
-    axis, origin = model.axis, fitted_until(options.get("draws"))
-    if origin is None:
-        seen = data is not None and data.times[-1] < simulator.times[-1]
-        origin = float(data.times[-1]) if seen and data else axis.start
-    times = simulator.times[simulator.times > origin]
-    if not len(times):
-        raise InputError(f"the forecast ends with the data, at {axis.show(origin)}: give --until")
-    names = [x for x in predictive.curves if x in model.observations]
-    names = names or predictive.curves
-    rows = [
-        predictive.names.index(x + PREDICTIVE if x + PREDICTIVE in predictive.names else x)
-        for x in names
-    ]
-    values = (
-        summarise(
-            Simulator(model, times, simulator.keep, simulator.settings),
-            members,
-            HUB_QUANTILES,
-            predictive.transform,
-        )
-        .quantiles[:, rows]
-        .transpose(1, 2, 0)
-    )
-    grid = Table.of_grid({"target": names, "t": times, "p": HUB_QUANTILES}, {"value": values})
-    columns = {
-        "reference_date": [axis.show(origin)] * len(grid),
-        "target": grid["target"],
-        "horizon": np.round((grid["t"] - origin) / axis.interval, 9),
-        "target_end_date": list(map(axis.show, grid["t"])),
-        "output_type": ["quantile"] * len(grid),
-        "output_type_id": grid["p"],
-        "value": grid["value"],
-    }
-    return Table(columns)
+    return Submission(simulator, members, predictive, data, options).table()
