@@ -44,7 +44,8 @@ def is_value(cell: Cell) -> bool:
     """Whether it is a number or a date."""
     if not isinstance(cell, str):
         return not is_missing(cell)
-    return is_number(tidy(cell)) or read_date(tidy(cell)) is not None
+    text = tidy(cell)
+    return is_number(text) or read_date(text) is not None
 
 
 def is_time(cell: Cell) -> bool:

@@ -38,6 +38,9 @@ class Column:
     def codes(self) -> Index:
         return self._coded[1]
 
+    def __len__(self) -> int:
+        return len(self.codes)
+
     def __getitem__(self, row: int | np.integer[Any]) -> Cell:
         return self.cells[int(self.codes[row])]
 
@@ -51,7 +54,8 @@ class Column:
         return Column([self.cells[i] for i in np.flatnonzero(used).tolist()], renumbered[codes])
 
     def test(self, holds: Callable[[Cell], object]) -> Mask:
-        return np.array([bool(holds(cell)) for cell in self.cells], dtype=bool)[self.codes]
+        found = np.array([bool(holds(cell)) for cell in self.cells], dtype=bool)
+        return found[self.codes] if found.any() else np.zeros(len(self), dtype=bool)
 
     def valued(self) -> Mask:
         return self.test(is_value)
@@ -89,6 +93,9 @@ class Numbers(Column):
     def _coded(self) -> tuple[list[Cell], Index]:  # type: ignore[override]
         distinct, codes = np.unique(self.values, return_inverse=True)
         return distinct.tolist(), codes
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def __getitem__(self, row: int | np.integer[Any]) -> Cell:
         return float(self.values[row])
@@ -135,8 +142,10 @@ def body_of(rows: Iterable[Row]) -> Body:
 
 
 def combinations(keys: Sequence[Index]) -> Index:
-    """A number for each row, which is the same where all the keys are."""
-    found = np.zeros(len(keys[0]), dtype=np.int64)
-    for key in keys:
-        found = np.unique(found * (int(key.max(initial=0)) + 1) + key, return_inverse=True)[1]
+    """A number for each row, which is the same where all the keys are. Some may be unused."""
+    found = keys[0].astype(np.int64)
+    for key in keys[1:]:
+        found = found * (int(key.max(initial=0)) + 1) + key
+        if found.max(initial=0) > 2 * len(found):  # so that they can index an array
+            found = np.unique(found, return_inverse=True)[1]
     return found

@@ -19,7 +19,7 @@ from epiplume.data.names import Headings, split_name
 from epiplume.data.numbers import is_missing
 from epiplume.data.options import Reading
 from epiplume.data.sheet import SUMMARY, Sheet
-from epiplume.data.times import read_times
+from epiplume.data.times import Times, read_times
 from epiplume.data.tracks import Track, added_up, first_of_each
 from epiplume.data.wanted import Wanted
 from epiplume.errors import InputError, listing
@@ -76,20 +76,23 @@ class Extraction:
             self.times, heading, given, axis, bool(counts), self.sheet.source
         )
 
-    def _times_of(self, name: str) -> Array:
+    def _times_of(self, name: str) -> Times:
         if not (self._starts and (self.reading.get("period_label") or name in self.wanted.windows)):
-            return self.times.values
+            return self.times
         window, heading = self.wanted.window(name), self.sheet.names[self.time[0]]
         if window not in self._ends:
             self._ends[window] = periods.period_ends(
-                self.times.values, heading, self.wanted.axis, window, self.sheet.source
+                self.times.known, heading, self.wanted.axis, window, self.sheet.source
             )
-        return self._ends[window]
+        return replace(self.times, known=self._ends[window])
 
-    def _in_order(self, place: Place) -> Index:
+    def _in_order(self, name: str, place: Place) -> tuple[Index, Array]:
         rows = np.arange(len(self.sheet)) if place.rows is None else place.rows
-        times = self.times.values[rows]
-        return rows if (times[1:] >= times[:-1]).all() else rows[np.argsort(times, kind="stable")]
+        times = self._times_of(name).at(rows)
+        if (times[1:] >= times[:-1]).all():
+            return rows, times
+        order = np.argsort(times, kind="stable")
+        return rows[order], times[order]
 
     def _values(self, column: int, whole: bool) -> tuple[Array, Array | None]:
         if (column, whole) not in self._measured:
@@ -97,14 +100,14 @@ class Extraction:
         return self._measured[column, whole]
 
     def _track(self, name: str, place: Place) -> Track:
-        rows, whole = self._in_order(place), name in self.wanted.whole
-        repeats = self._exact_repeats(rows)
+        (rows, times), whole = self._in_order(name, place), name in self.wanted.whole
+        repeats = self._exact_repeats(rows, times)
         self._repeats[rows[repeats]] = True
         if repeats.any() and not self.reading.get("sum"):
-            rows = rows[~repeats]
+            rows, times = rows[~repeats], times[~repeats]
         values, bounds = self._values(place.column, whole)
         extras = {x: self._extra(name, x, rows) for x in self.wanted.columns.get(name, ())}
-        taken = self._times_of(name)[rows], values[rows], self.sheet.lines[rows]
+        taken = times, values.take(rows), self.sheet.lines.take(rows)
         bounds = None if bounds is None else bounds[:, rows]
         track = Track(self.sheet.source, place.heading, *taken, bounds, extras)
         if self.reading.get("sum") and len(rows):
@@ -112,7 +115,9 @@ class Extraction:
             track = added_up(track, whole, self.wanted.axis)
             self.added |= len(track.times) < len(rows)
             return track
-        self._check_replicates(name, rows[~np.isnan(track.values)])
+        if (times[1:] == times[:-1]).any():
+            present = ~np.isnan(track.values)
+            self._check_replicates(name, rows[present], times[present])
         return track
 
     def _extra(self, name: str, heading: str, rows: Index) -> Array:
@@ -130,9 +135,9 @@ class Extraction:
         found[keys[: len(place.rows)]] = values[place.rows]
         return found[keys[len(place.rows) :]]
 
-    def _exact_repeats(self, rows: Index) -> Mask:
+    def _exact_repeats(self, rows: Index, times: Array) -> Mask:
         """Among `rows`, which are in order of time."""
-        times, found = self.times.values[rows], np.zeros(len(rows), dtype=bool)
+        found = np.zeros(len(rows), dtype=bool)
         same = times[1:] == times[:-1]
         if not same.any():
             return found
@@ -153,9 +158,9 @@ class Extraction:
         used = {*self.time, *self.value_columns}
         return [j for j in range(len(self.sheet.names)) if j not in used]
 
-    def _check_replicates(self, name: str, rows: Index) -> None:
+    def _check_replicates(self, name: str, rows: Index, times: Array) -> None:
         """Two values at one time are replicates only if nothing tells them apart."""
-        times, sheet = self.times.values[rows], self.sheet
+        sheet = self.sheet
         if len(first_of_each(times)) >= len(times):
             return
         clash = rows[times == times[np.argmax(times[1:] == times[:-1])]]
@@ -213,9 +218,9 @@ def _renumbered(places: Mapping[K, Place], kept: Mask) -> dict[K, Place]:
 
 def _with_a_time(sheet: Sheet, time: int, places: list[Place]) -> Mask:
     """The rows that the places use, without those of units, totals and footnotes."""
-    used = np.zeros(len(sheet), dtype=bool)
-    for place in places:
-        used[slice(None) if place.rows is None else place.rows] = True
+    used = np.full(len(sheet), any(place.rows is None for place in places))
+    for place in () if used.all() else places:
+        used[place.rows] = True
     timed, name = sheet.columns[time].timed(), sheet.names[time]
     skipped = sheet.take(used & ~timed)
     valued = np.any([skipped.columns[j].valued() for j in {x.column for x in places}], axis=0)

@@ -19,8 +19,7 @@ from epiplume.data.options import Reading
 from epiplume.data.raw import Grid
 from epiplume.data.workbooks import from_workbook, is_workbook
 from epiplume.errors import InputError, listing, unknown
-from epiplume.files import decode, read_bytes
-from epiplume.messages import note
+from epiplume.files import read_bytes
 
 Source = Any  # a path, a DataFrame or a mapping of columns
 
@@ -44,10 +43,7 @@ def _from_content(content: bytes, source: str, reading: Reading) -> Iterator[Gri
         return from_workbook(content, source, reading.get("sheet"))
     if content.startswith(b"PAR1\x15") or (content[:4] == content[-4:] == b"PAR1"):
         return iter([from_parquet(content, source)])
-    text, guess = decode(content, source, reading.get("encoding"))
-    if guess:
-        note(f"{source} is not valid UTF-8, and was read as {guess}")
-    return iter([from_text(text, source)])
+    return iter([from_text(content, source, reading.get("encoding"))])
 
 
 def _unpacked(content: bytes, source: str) -> bytes:
@@ -100,13 +96,7 @@ def _from_archive(archive: zipfile.ZipFile, source: str, reading: Reading) -> It
         lines += content.count(b"\n")
         if size > MAX_BYTES or lines > MAX_ROWS or cells > MAX_CELLS:
             raise too_large(source)
-        try:
-            grids = list(_from_content(content, place, {**reading, "sheet": inner}))
-        except InputError as error:
-            if len(names) == 1 or not name.lower().endswith(".txt"):
-                raise
-            note(f"passed over: {error}")  # prose, as a rule
-            continue
+        grids = list(_from_content(content, place, {**reading, "sheet": inner}))
         cells += sum(len(row) for grid in grids for _, row in grid.rows)
         yield from (replace(x, name=name if len(names) > 1 else x.name or name) for x in grids)
 
@@ -117,6 +107,7 @@ def _members(
     """The files to read, and the sheet to read in them."""
     everything = [name for name in archive.namelist() if not name.endswith("/")]
     tables = [name for name in everything if _TABLE_FILE.fullmatch(name)]
+    tables = [x for x in tables if not x.lower().endswith(".txt")] or tables  # prose, as a rule
     if wanted:
         for name in everything:
             if wanted.casefold() in map(str.casefold, (name, Path(name).name, Path(name).stem)):

@@ -1,7 +1,9 @@
 """The columns of a long table that say which stratum each row is of."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -128,15 +130,21 @@ def rows_by_stratum(
     columns: Sequence[Labelled], rows: Index | None = None
 ) -> dict[tuple[str, ...], Index]:
     """The rows, among `rows`, of each combination of labels that occurs."""
-    shape = [len(item.labels) for item in columns]
-    places = [item.of_rows() if rows is None else item.of_rows()[rows] for item in columns]
-    known = np.flatnonzero(np.all([x >= 0 for x in places], axis=0))
-    keys = np.ravel_multi_index([x[known] for x in places], shape)
-    small = keys.astype(np.min_scalar_type(np.prod(shape)))  # which sorts in linear time
-    order = (known if rows is None else rows[known])[np.argsort(small, kind="stable")]
-    counts = np.bincount(keys)
+    shape = [len(item.labels) + 1 for item in columns]  # 0 is for what is no label
+    small = np.min_scalar_type(math.prod(shape))  # up to 16 bits, sorting takes linear time
+    keys: Any = 0
+    for item, size in zip(columns, shape, strict=True):
+        codes = item.sheet.columns[item.j].codes
+        keys = keys * size + (item.places + 1).astype(small).take(
+            codes if rows is None else codes[rows]
+        )
+    order, counts = np.argsort(keys, kind="stable"), np.bincount(keys)
+    order = order if rows is None else rows[order]
+    present, ends = np.flatnonzero(counts), np.cumsum(counts).tolist()
+    places = np.transpose(np.unravel_index(present, shape)).tolist()
     found = {}
-    for key, end in zip(np.flatnonzero(counts), np.cumsum(counts[counts > 0]), strict=True):
-        at = zip(columns, np.unravel_index(key, shape), strict=True)
-        found[tuple(item.labels[int(k)] for item, k in at)] = order[end - counts[key] : end]
+    for key, place in zip(present.tolist(), places, strict=True):
+        if all(place):
+            labels = tuple(item.labels[k - 1] for item, k in zip(columns, place, strict=True))
+            found[labels] = order[ends[key] - counts[key] : ends[key]]
     return found

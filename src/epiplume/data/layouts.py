@@ -44,4 +44,6 @@ def from_wide(sheet: Sheet, times: list[int]) -> Sheet:
     names = [sheet.names[j] for j in labels]
     aliases: list[tuple[str, ...]] = [*[()] * len(labels), ("date",), ()]
     names += ["time", "value"]
-    return replace(sheet, names=names, lines=sheet.lines[rows], columns=columns, aliases=aliases)
+    return replace(
+        sheet, names=names, lines=sheet.lines[rows], columns=columns, aliases=aliases, before=None
+    )

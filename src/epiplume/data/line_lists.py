@@ -34,14 +34,14 @@ def count_rows(
         chosen = chosen.take(_dated(chosen, time[0]))
         times = read_times(chosen, time[0], wanted.axis, reading, wanted.axis.interval >= 1)
         # A day with cases in other groups alone is a zero for this one.
-        span, weekly = times.values, weekly or times.numbered_weeks
+        span, weekly = times.known, weekly or times.numbered_weeks
         with suppress(InputError), collecting():
             rest = keep_rows(whole, [x for x in conditions if whole.find(x.column) in time], order)
             rest = rest.take(rest.without_gaps(rest.columns[time[0]]).timed())
-            span = read_times(rest, time[0], wanted.axis, reading, wanted.axis.interval >= 1).values
+            span = read_times(rest, time[0], wanted.axis, reading, wanted.axis.interval >= 1).known
         for name, rows in _rows_by_name(chosen, base, time, locator).items():
             ends = _period_ends(times, span, wanted.axis, wanted.window(name), sheet.source)
-            tracks[name] = _counted(chosen, time[0], times.values, rows, ends)
+            tracks[name] = _counted(chosen, time[0], times, rows, ends)
     return tracks, weekly
 
 
@@ -136,8 +136,9 @@ def _period_ends(
     return ends
 
 
-def _counted(sheet: Sheet, time: int, times: Array, rows: Index, ends: Array) -> Track:
-    periods = np.searchsorted(ends, times[rows] - 1e-9)
+def _counted(sheet: Sheet, time: int, times: Times, rows: Index, ends: Array) -> Track:
+    periods = np.searchsorted(ends, times.known - 1e-9)
+    periods = periods[rows if times.codes is None else times.codes[rows]]
     lines = np.full(len(ends), sheet.header[0], dtype=np.int32)
     lines[periods[::-1]] = sheet.lines[rows][::-1]
     note(f"{sheet.source}: rows are counted by `{sheet.names[time]}`, with 0 where there is none")

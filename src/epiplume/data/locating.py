@@ -46,7 +46,8 @@ class Locator:
     def _among(self, texts: list[str]) -> dict[str, list[int]]:
         headings = Headings(texts, self.wanted.label_keys)
         plain = [name for name in self._sought if self.heading(name) == name]
-        found = {x: headings.find(self.heading(x)) for x in self._sought if self.heading(x) != x}
+        renamed = (name for name in self._sought if self.heading(name) != name)
+        found = {x: headings.find(self.heading(x), x not in self.renamed) for x in renamed}
         # A text that --column gives to one name goes to another only if it is that name.
         given = {i for hits in found.values() for i in hits}
         for name, hits in headings.share_out(plain, self.wanted.others).items():
@@ -56,6 +57,10 @@ class Locator:
     def own_columns(self, sheet: Sheet) -> dict[str, int]:
         """The names and the base names that head a column."""
         found = self._among([name for name, _ in sheet.headings])
+        # Below a heading that spans its strata, a base name has no column of its own.
+        of_strata = {sheet.headings[i][1] for k, x in found.items() if split_name(k)[1] for i in x}
+        for base in found.keys() & self.wanted.strata:
+            found[base] = [i for i in found[base] if sheet.headings[i][1] not in of_strata]
         columns = {name: sheet.only(self.heading(name), hits) for name, hits in found.items()}
         own = {name: j for name, j in columns.items() if j is not None}
         return own or self._headed_by_labels(sheet)

@@ -8,7 +8,10 @@ from collections.abc import Collection, Iterator, Sequence
 Rank = tuple[int, bool]  # the lower, the closer
 
 _BRACKET = re.compile(r"(?<=\S)\s*[(\[]([^()\[\]]*)[)\]]$")
-_STRATUM = re.compile(r"(.*\S)\[(-?[\w.]+(?:, ?-?[\w.]+)*)\]")
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_.,\-]+(?=\d)")
+_PUNCTUATION = re.compile(r"[\s_.,:/()\[\]\-]+|['’](?=\w)")
+_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
+_STRATUM = re.compile(r"([^\[]*[^\s\[])\[(-?[\w.]+(?:, ?-?[\w.]+)*)\]")
 
 
 def loose(name: str) -> str:
@@ -19,22 +22,26 @@ def loose(name: str) -> str:
 
 def split_name(name: str) -> tuple[str, tuple[str, ...]]:
     """`cases[north, old]` as `cases` and its labels."""
-    found = _STRATUM.fullmatch(name[:500])
+    found = _STRATUM.fullmatch(name) if name.endswith("]") and len(name) < 500 else None
     return (found[1], tuple(x.strip() for x in found[2].split(","))) if found else (name, ())
 
 
 def _squeezed(text: str) -> str:
     """Without punctuation, except that 1,11 and 11,1 stay apart."""
-    text = re.sub(r"(?<=\d)[\s_.,\-]+(?=\d)", "|", unicodedata.normalize("NFKC", text[:500]))
-    return re.sub(r"[\s_.,:/()\[\]\-]+|['’](?=\w)", "", text)
+    text = unicodedata.normalize("NFKC", text[:500])
+    return text if text.isalnum() else _PUNCTUATION.sub("", _BETWEEN_DIGITS.sub("|", text))
 
 
 def label_key(label: str) -> str:
     """What `Valle_d_Aosta` and `Valle d'Aosta`, `Cordoba` and `Córdoba`, or 1 and 01 share."""
-    if re.fullmatch(r"-?\d{1,15}(\.\d+)?", label):
+    if _NUMBER.fullmatch(label):
         return repr(float(label))
     letters = unicodedata.normalize("NFKD", _squeezed(label).casefold())
-    return "".join(x for x in letters if not unicodedata.combining(x))
+    return (
+        letters
+        if letters.isascii()
+        else "".join(x for x in letters if not unicodedata.combining(x))
+    )
 
 
 def _without_unit(text: str, labels: Collection[str] | None) -> str | None:
@@ -61,20 +68,24 @@ class Headings:
     def ranked(self, name: str) -> Iterator[tuple[Rank, int]]:
         for i, tier, form in self._by_key.get(label_key(name), ()):
             yield (0 if self._texts[i] == name else tier, form != _squeezed(name)), i
-        if bare := _without_unit(name, None):
+        if bare := name.endswith((")", "]")) and _without_unit(name, None):
             found = self._by_key.get(label_key(bare), ())
             yield from (((3, False), i) for i, tier, _ in found if tier == 1)
 
-    def find(self, name: str) -> list[int]:
-        return _closest(list(self.ranked(name)))
+    def find(self, name: str, whole: bool = False) -> list[int]:
+        """With `whole`, whatever `name` has in brackets is a stratum."""
+        return _closest([x for x in self.ranked(name) if not whole or x[0][0] < 3])
 
     def share_out(self, names: Sequence[str], others: Collection[str]) -> dict[str, list[int]]:
         """A text goes to the name that it is closest to, and in a tie to none of `names`."""
         claims: dict[int, list[tuple[Rank, bool, str]]] = defaultdict(list)
         wanted = set(names)
+        # A model may have thousands of names, and most do not even start as any text does.
+        starts = {key[:1] for key in self._by_key}
         for name in wanted.union(others):
-            for rank, i in self.ranked(name):
-                claims[i].append((rank, name not in wanted, name))
+            if not name[:1].isalpha() or not name.isascii() or name[0].lower() in starts:
+                for rank, i in self.ranked(name):
+                    claims[i].append((rank, name not in wanted, name))
         won: dict[str, list[tuple[Rank, int]]] = defaultdict(list)
         for i, claimed in claims.items():
             best, *rest = sorted(claimed)

@@ -25,7 +25,7 @@ _NUMBERS = {mark: _pattern(mark) for mark in _OTHER}
 
 
 def tidy(text: str) -> str:
-    text = text.translate(_PLAIN).strip()
+    text = (text if text.isascii() else text.translate(_PLAIN)).strip()
     if text.startswith('="') and text.endswith('"'):  # how spreadsheets protect text
         return text[2:-1]
     return text.removeprefix("'")

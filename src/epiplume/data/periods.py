@@ -25,7 +25,7 @@ def labels_start(
         return False
     if given or not counts or not axis.origin or edge_of(heading) == "end":
         return given == "start"
-    distinct = np.unique(times.values)
+    distinct = np.unique(times.known)
     if len(distinct) > 1 and np.diff(distinct).min() <= 1:
         return False
     if edge_of(heading) == "start":

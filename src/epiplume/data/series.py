@@ -152,7 +152,8 @@ def _of_all_files(
     )
     facts = whole.times, whole.values, *whole.columns.values()
     alike = combinations([np.unique(x, return_inverse=True)[1] for x in facts])
-    kept = np.flatnonzero(files == files[np.unique(alike, return_index=True)[1]][alike])
+    _, first, groups = np.unique(alike, return_index=True, return_inverse=True)
+    kept = np.flatnonzero(files == files[first][groups])
     if repeats := len(files) - len(kept):
         warn(f"{whole.source} overlap: left out {plural(repeats, 'repeated value')} of `{name}`")
     kept = kept[np.argsort(whole.times[kept], kind="stable")]

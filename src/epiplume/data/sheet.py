@@ -40,6 +40,7 @@ class Sheet:
     missing: Sequence[str] = ()  # the file's own marks for a gap
     aliases: Sequence[tuple[str, ...]] = ()  # the other names of each column
     part: str = ""  # its name within a workbook or an archive
+    before: "Sheet | None" = None  # with the rows that have been left out
     gaps_met: set[str] = field(default_factory=set)  # those of `missing` that a value has had
 
     def __len__(self) -> int:
@@ -105,7 +106,9 @@ class Sheet:
         if rows.all():
             return self
         index = np.flatnonzero(rows)
-        return replace(self, lines=self.lines[index], columns=[x.take(index) for x in self.columns])
+        columns = [x.take(index) for x in self.columns]
+        before = self if self.before is None else self.before
+        return replace(self, lines=self.lines[index], columns=columns, before=before)
 
     def with_column(self, j: int, column: Column) -> "Sheet":
         return replace(self, columns=[*self.columns[:j], column, *self.columns[j + 1 :]])

@@ -149,8 +149,9 @@ def _with_year(sheet: Sheet, axis: TimeAxis, column: int, taken: Collection[int]
         parts = [months, days]
     elif unit == "year":
         # With one row a year, another column of weeks is not part of the time.
-        repeated = len(sheet.columns[column].cells) < len(sheet)
-        parts = [weeks or months] if repeated and (weeks or months) else []
+        yearly = in_years(axis) or axis.months >= 12
+        finer = not yearly or len(sheet.columns[column].cells) < len(sheet)
+        parts = [weeks or months] if finer and (weeks or months) else []
     else:
         parts = [] if unit == "day" else [[column]]
     if not parts:
@@ -169,9 +170,10 @@ def _with_year(sheet: Sheet, axis: TimeAxis, column: int, taken: Collection[int]
 
 def _distinct_rows(sheet: Sheet, columns: list[int]) -> tuple[list[list[Cell]], Index]:
     codes = combinations([sheet.columns[j].codes for j in columns])
-    rows = np.zeros(codes.max() + 1, dtype=int)
+    rows = np.full(codes.max() + 1, -1)
     rows[codes] = np.arange(len(codes))
-    return [[sheet.columns[j][i] for j in columns] for i in rows.tolist()], codes
+    cells = [[sheet.columns[j][i] for j in columns] for i in rows[rows >= 0].tolist()]
+    return cells, (np.cumsum(rows >= 0) - 1)[codes]
 
 
 def _starts_again(sheet: Sheet, year: int, part: int) -> bool:

@@ -30,9 +30,15 @@ Label = tuple[int, int, bool]  # a year, a part of it, and whether that is said 
 
 @dataclass(frozen=True)
 class Times:
-    values: Array
+    """Row i has the time `known[codes[i]]`, or without codes `known[i]`."""
+
+    known: Array
+    codes: Index | None = None
     period: str = ""  # such as "week", if each label names a whole period, and stands for its end
     numbered_weeks: bool = False
+
+    def at(self, rows: Index) -> Array:
+        return self.known.take(rows if self.codes is None else self.codes.take(rows))
 
 
 def seconds(moment: date) -> int:
@@ -53,7 +59,7 @@ def read_times(
         if period:
             note(f"{sheet.source}: each {period} stands for its last day")
         moments = moments - moments % DAY if by_day else moments
-        return Times(_from_moments(sheet, moments, axis)[held.codes], period)
+        return Times(_from_moments(sheet, moments, axis), held.codes, period)
     # Numbers that were merged over rows are times in all of them.
     plain = [str(cell) if isinstance(cell, str) else cell for cell in _texts_of(held)]
     sheet = sheet.with_column(column, Column(plain, held.codes)) if plain else sheet
@@ -94,7 +100,7 @@ def _from_labels(
     unit, past_december = unit_of(name), [part > 12 for _, part, _ in labels]
     said = unit == "week" or any(week for _, _, week in labels)
     if said or (unit != "month" and (reading.get("weeks") or any(past_december))):
-        return Times(_from_weeks(sheet, column, labels, axis, reading)[held.codes], "week", True)
+        return Times(_from_weeks(sheet, column, labels, axis, reading), held.codes, "week", True)
     if any(past_december):
         raise _fault(sheet, column, past_december, "is not a year and a month. Correct it.")
     if unit != "month" and held.labels[0].isdecimal():
@@ -105,10 +111,10 @@ def _from_labels(
     if not axis.origin and axis.unit.lower() == "month":
         first = min(labels)[0]
         note(f"{sheet.source}: the time is the month of {first}, counted on through later years")
-        return Times(np.array([12.0 * (y - first) + m for y, m, _ in labels])[held.codes], "month")
+        return Times(np.array([12.0 * (y - first) + m for y, m, _ in labels]), held.codes, "month")
     note(f"{sheet.source}: each month stands for its last day")
     ends = [seconds(date(y, m, calendar.monthrange(y, m)[1])) for y, m, _ in labels]
-    return Times(_from_moments(sheet, np.array(ends), axis)[held.codes], "month")
+    return Times(_from_moments(sheet, np.array(ends), axis), held.codes, "month")
 
 
 def _from_weeks(
@@ -169,6 +175,8 @@ def _settle_order(
                 f"{'given' if order else 'of the other dates'}. Correct it, or give --date-order."
             )
             raise _fault(sheet, column, [x is found for x in spellings], problem)
+    if len(orders) > 1 and any("" not in found.dates for found in spellings):
+        orders = _orders_of_all_rows(sheet, column) or orders
     readings = [[found.dates.get("") or found.dates[x] for found in spellings] for x in orders]
     for found, one, other in zip(spellings, readings[0], readings[-1], strict=True):
         if one != other:
@@ -178,6 +186,15 @@ def _settle_order(
             )
             raise _fault(sheet, column, [x is found for x in spellings], problem)
     return readings[0]
+
+
+def _orders_of_all_rows(sheet: Sheet, column: int) -> list[str]:
+    """The rows that were left out still show which of day and month comes first."""
+    if sheet.before is None or column >= len(sheet.before.columns):
+        return []
+    spelt = map(spelling, sheet.before.columns[column].cells[:20_000])
+    doubtful = [found.dates for found in spelt if found and "" not in found.dates]
+    return [order for order in ("dmy", "mdy") if all(order in dates for dates in doubtful)]
 
 
 def _from_moments(sheet: Sheet, moments: Index, axis: TimeAxis) -> Array:
@@ -242,7 +259,7 @@ def _dates_in_numbers(sheet: Sheet, name: str, values: Array, axis: TimeAxis) ->
             if yearly:
                 note(f"{sheet.source}: each year stands for its last day")
             moments = np.array([seconds(found.dates[""]) for found in dates if found])
-            return Times(_from_moments(sheet, moments, axis)[codes], "year" if yearly else "")
+            return Times(_from_moments(sheet, moments, axis), codes, "year" if yearly else "")
     serial = values + axis.since_origin(_SERIAL_ZERO)
     if low > 20_000 and abs(serial).min() < 3650:
         note(f"{sheet.source}: `{name}` is read as a spreadsheet's numbers for dates")
