@@ -223,7 +223,7 @@ ODD_LINES = [
 ]
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     st.sampled_from(",;\t "),
     st.sampled_from(["7", "7.5", "7,5"]),

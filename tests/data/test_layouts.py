@@ -205,6 +205,8 @@ def test_a_line_list_by_week_and_what_is_none(points):
     }
     with pytest.raises(ep.InputError, match="give --sum"):
         points("day,cases\n1,5\n", count=True)
+    with pytest.raises(ep.InputError, match="--time-column"):
+        points("id,onset\n1,44200\n2,44201\n", count=True)
     with pytest.raises(ep.InputError, match="spans over"):
         points("id,date\n1,2021-01-03\n2,9999-01-01\n", count=True)
 

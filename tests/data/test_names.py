@@ -89,6 +89,12 @@ def test_labels_match_without_punctuation_or_as_renamed(points, messages):
     assert said(messages.notes, "left out", "Lazio")
 
 
+def test_a_second_spelling_of_a_label_counts_unless_it_competes(points, messages):
+    content = "t,age,cases\n1,child,2\n1,adult,5\n2,CHILD,3\n1,Adult,9\n"
+    assert points(content, SPAN, AGES) == {"cases[child]": {1: 2, 2: 3}, "cases[adult]": {1: 5}}
+    assert said(messages.warnings, "left out", "Adult")
+
+
 STRATA = model(
     "time 0 to 9 ;; index a = x, y ;; index b = 1, 2 ;; init C = 0 ;; C' = 1 ;; observe n[a, b] ~ poisson(C)"
 )

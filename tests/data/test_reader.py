@@ -173,6 +173,8 @@ def test_input_past_the_limits_is_refused(read, folder):
         read("day,cases\n" + "\n" * limits.MAX_ROWS)
     with pytest.raises(ep.InputError, match="limit"):
         read("day,cases\n1,2\n" + "," * limits.MAX_CELLS)
+    with pytest.raises(ep.InputError, match="limit"):
+        read("day,cases" + "," * limits.MAX_COLUMNS + "\n1,2\n")
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "day", 1
     book.save("far.xlsx")

@@ -24,6 +24,8 @@ def days(found, start="2021-01-01"):
         "A title\nREGION,YEAR,WEEK,cases\nX,2021,2,5\nX,2021,14,6\n",
         "Semana,Año,cases\n2,2021,5\n14,2021,6\n",
         "epi_year,epi_week,cases\n2021,W02,5\n2021,W14,6\nTotal,,11\n",
+        "YEAR,WEEK,cases\n2021.0,2.0,5\n2021.0,14.0,6\n",
+        "epiweek,cases\n202102.0,5\n202114.0,6\n",
         "epiweek,cases\n202102,5\n202114,6\n",
         "region,year_week,cases\nX,2021-02,5\nX,2021-14,6\n",
         "when,cases\n2021-02,5\n2021-14,6\n",

@@ -61,7 +61,7 @@ def read_date(text: str, near: int = 2000) -> Spelling | None:
 
 def read_year_and_part(text: str) -> tuple[int, int, bool] | None:
     """The numbers in 2021-W05, 2021-05 or 202105, and whether the text says that it is a week."""
-    text = text[:61].casefold()
+    text = re.sub(r"(?<=^\d{6})[.,]0+$", "", text[:61].casefold())
     if match := _WEEK_IN_BRACKETS.fullmatch(text):
         text = match[1]
     if match := _YEAR_AND_PART.fullmatch(text):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.data.cells import Row, is_value
+from epiplume.data.cells import Cell, Row, is_value
 from epiplume.data.columns import Body, Column, Numbers
 from epiplume.data.frames import column_of
 from epiplume.data.limits import MAX_CELLS, MAX_ROWS, too_large
@@ -67,7 +67,8 @@ def from_text(content: bytes, source: str, encoding: str | None) -> Grid:
 def _count(content: bytes, character: str) -> int:
     """Several times as fast as `bytes.count`."""
     data, byte = np.frombuffer(content, np.uint8), character.encode()[-1]
-    return sum(np.count_nonzero(data[i : i + 2**18] == byte) for i in range(0, len(data), 2**18))
+    parts = (data[i : i + 2**18] for i in range(0, len(data), 2**18))
+    return sum(int(np.count_nonzero(part == byte)) for part in parts)
 
 
 def _is_tidy(content: bytes) -> bool:
@@ -131,24 +132,29 @@ def _find_separator(lines: list[str]) -> str:
         cells = [cell for row in rows if len(row) > 1 for cell in row[:30] if not is_missing(cell)]
         clean = (1 + sum(map(valued, cells))) / (1 + len(cells))
         regular = (widths[width] + widths.total()) / (2 * len(rows))
-        if texts and _is_one_column([len(row) for row in rows], texts[-1]):
+        if texts and len(rows) == len(lines) and _is_one_column(lines, rows, texts[-1]):
             continue
         if clean * regular > best_score * 1.001 and regular > 0.2:
             best, best_score = separator, clean * regular
     return best
 
 
-def _is_one_column(widths: list[int], heading: int) -> bool:
+def _is_one_column(lines: list[str], rows: list[list[Cell]], heading: int) -> bool:
     """Each line below `heading` is one value, such as 0,5 or 500, that splits unlike it."""
-    below = widths[heading + 1 :]
-    if len(below) <= sum(width > 1 for width in widths[1:heading]):
-        return False  # a table, whose last rows happen to look like one number each
-    return bool(below) and (max(below) == 1 or widths[heading] == 1)
+    below = {len(row) for row in rows[heading + 1 :]}
+    valued = [len(row) > 1 and any(map(is_value, row)) for row in rows[: heading + 1]]
+    if not below or valued[-1] or sum(valued) > 1 or not any(map(str.isalpha, lines[heading])):
+        return False
+    # A line above that splits as the values do is their header, unless it reads as a sentence.
+    above = zip(lines[:heading], rows, strict=False)
+    if any(len(row) == max(below) > 1 and ", " not in line for line, row in above):
+        return False
+    return max(below) == 1 or len(rows[heading]) == 1
 
 
 @dataclass(frozen=True)
 class _Text:
-    """UTF-8 text. If it is long, pandas splits it, and reads the numbers that can mean only one thing."""
+    """UTF-8 text. If it is long, pandas splits it, and reads the numbers that are unambiguous."""
 
     content: bytes
     separator: str
@@ -158,7 +164,7 @@ class _Text:
 
     def rows(self) -> Iterator[Row]:
         lines = map(_uncommented, islice(_lines(self.content), self.declared, None))
-        return filled(_split(chain([""] * self.declared, lines), self.separator, self.source))
+        return filled(_split(chain([""] * self.declared, lines, [""]), self.separator, self.source))
 
     def body(self, sample: list[Row], width: int, decimal: str | None) -> Body | None:
         if not sample or not self.separator.isascii() or any(len(x) > width for _, x in sample):

@@ -218,7 +218,7 @@ def _renumbered(places: Mapping[K, Place], kept: Mask) -> dict[K, Place]:
 
 def _with_a_time(sheet: Sheet, time: int, places: list[Place]) -> Mask:
     """The rows that the places use, without those of units, totals and footnotes."""
-    used = np.full(len(sheet), any(place.rows is None for place in places))
+    used: Mask = np.full(len(sheet), any(place.rows is None for place in places))
     for place in () if used.all() else places:
         used[place.rows] = True
     timed, name = sheet.columns[time].timed(), sheet.names[time]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.data.cells import is_value
-from epiplume.data.columns import Index, Numbers
+from epiplume.data.columns import Column, Index, Numbers
 from epiplume.data.names import label_key, loose
 from epiplume.data.sheet import Sheet
 from epiplume.errors import InputError, closest, listing
@@ -27,16 +27,21 @@ class Labelled:
         texts = sheet.columns[j].labels
         exact = {spelt.get(label, label): k for k, label in enumerate(labels)}
         keys = [label_key(text) for text in exact]
-        present = set(texts)
-        # A label that the file has as it is spelt takes no other spelling, nor do two look-alikes.
+        # Two labels that look alike are told apart only by their exact spellings.
         unique = {key for key, count in Counter(keys).items() if count == 1}
-        near = {
-            key: k
-            for key, (text, k) in zip(keys, exact.items(), strict=True)
-            if key in unique and text not in present
-        }
+        near = {key: k for key, k in zip(keys, exact.values(), strict=True) if key in unique}
         self.places = np.array([exact.get(x, near.get(label_key(x), -1)) for x in texts])
+        self._exact = np.array([text in exact for text in texts])
         self.found = len(set(self.places.tolist()) - {-1})
+
+    def prefer_exact(self, time: Column) -> None:
+        """Beside the exact spelling, another at the same times is some other stratum."""
+        codes, places = self.sheet.columns[self.j].codes, self.places
+        contested = ~self._exact & np.isin(places, places[self._exact])
+        for k in np.unique(places[contested]).tolist():
+            own, other = (((places == k) & x)[codes] for x in (self._exact, contested))
+            if np.isin(time.codes[other], time.codes[own]).any():
+                places[(places == k) & contested] = -1
 
     def of_rows(self) -> Index:
         """The position of each row's label, or -1."""
@@ -138,11 +143,12 @@ def rows_by_stratum(
         keys = keys * size + (item.places + 1).astype(small).take(
             codes if rows is None else codes[rows]
         )
-    order, counts = np.argsort(keys, kind="stable"), np.bincount(keys)
+    order: Index = np.argsort(keys, kind="stable")
+    counts = np.bincount(keys)
     order = order if rows is None else rows[order]
     present, ends = np.flatnonzero(counts), np.cumsum(counts).tolist()
     places = np.transpose(np.unravel_index(present, shape)).tolist()
-    found = {}
+    found: dict[tuple[str, ...], Index] = {}
     for key, place in zip(present.tolist(), places, strict=True):
         if all(place):
             labels = tuple(item.labels[k - 1] for item, k in zip(columns, place, strict=True))

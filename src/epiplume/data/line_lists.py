@@ -65,7 +65,8 @@ def _dates_by_name(
             f"the rows of {sheet.source} could count any of {listing(wanted.bases)}. Give each "
             f"that they count its column of dates, as in --column {wanted.bases[0]}=COLUMN."
         )
-    return {wanted.bases[0]: with_time_column(sheet, wanted.axis, (), given)}
+    # The first column of a line list numbers the cases, as a rule.
+    return {wanted.bases[0]: with_time_column(sheet, wanted.axis, (), given, guess=False)}
 
 
 def _dated(sheet: Sheet, time: int) -> Mask:

@@ -1,6 +1,6 @@
 """Where in a sheet each of a model's series is: in which column, and in which rows."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from epiplume.data.sheet import Sheet
 from epiplume.data.time_columns import TIME_NAMES
 from epiplume.data.wanted import Wanted
 from epiplume.errors import InputError
-from epiplume.messages import note
+from epiplume.messages import note, warn
 
 _VALUE_NAMES = ("value", "values", "count", "observed", "obsvalue", "number")
 
@@ -76,7 +76,7 @@ class Locator:
         return {name: sheet.need(x) for name, x in headings.items() if sheet.has(x)}
 
     def places(
-        self, sheet: Sheet, own: Mapping[str, int], time: Collection[int], value: int | None
+        self, sheet: Sheet, own: Mapping[str, int], time: Sequence[int], value: int | None
     ) -> dict[str, Place]:
         """`value` is the column of values in a table that had times along the top."""
         free = [j for j in range(len(sheet.names)) if j not in (*time, *own.values(), value)]
@@ -90,13 +90,15 @@ class Locator:
                 found = {base: Place(named[0] if value is None else value, self.heading(base))}
         for base in self.wanted.strata:
             if base in found and not found.keys() & self.wanted.strata[base].keys():
-                strata = self.strata(sheet, base, found[base], free)
+                strata = self.strata(sheet, base, found[base], free, time[0])
                 found |= strata
                 if strata and self.heading(base) == found[base].heading:
                     del found[base]  # the column is the strata's, and not their total's
         return {name: found[name] for name in self.wanted.names if name in found}
 
-    def strata(self, sheet: Sheet, base: str, whole: Place, free: list[int]) -> dict[str, Place]:
+    def strata(
+        self, sheet: Sheet, base: str, whole: Place, free: list[int], time: int | None = None
+    ) -> dict[str, Place]:
         """The rows of `whole`, shared out by columns of labels."""
         members = self.wanted.strata[base]
         labels = [list(dict.fromkeys(x)) for x in zip(*members.values(), strict=False)]
@@ -106,6 +108,9 @@ class Locator:
             hint = f"`{whole.heading}` is not split by a column with the labels of its strata."
             self.hints |= dict.fromkeys(members, hint)
             return {}
+        if time is not None:
+            for item in columns:
+                item.prefer_exact(sheet.columns[time])
         rows, found = rows_by_stratum(columns, whole.rows), {}
         used = (*whole.labels, *(item.j for item in columns))
         for item in columns:
@@ -138,9 +143,19 @@ class Locator:
                         f"{sheet.source}: `{sheet.names[j]}` names the series in "
                         f"`{sheet.names[value]}`"
                     )
+                self._warn_of_other_spellings(sheet, j, cells)
                 rows = np.flatnonzero(np.isin(column.codes, cells))
                 found.setdefault(name, Place(value, column.labels[cells[0]], rows, (j,)))
         return found
+
+    def _warn_of_other_spellings(self, sheet: Sheet, j: int, cells: list[int]) -> None:
+        labels = sheet.columns[j].labels
+        used, known = {labels[i] for i in cells}, {*self.wanted.others, *self._sought}
+        folded = {text.casefold() for text in used}
+        for text in (x for x in labels if x.casefold() in folded and x not in used | known):
+            warn(
+                f"{sheet.source}: the rows named `{text}` are left out, for `{min(used)}` is exact"
+            )
 
 
 def _value_column(sheet: Sheet, key: int, free: list[int], indices: Collection[str]) -> int:

@@ -14,7 +14,7 @@ from epiplume.data.cells import text_of as text_of
 from epiplume.data.columns import Body, Column, Index, Mask, Numbers, body_of
 from epiplume.data.grids import Source, read_grids
 from epiplume.data.headers import HEADER_WITHIN, column_names, find_header, hits
-from epiplume.data.limits import MAX_CELLS, too_large
+from epiplume.data.limits import MAX_CELLS, MAX_COLUMNS, too_large
 from epiplume.data.names import Headings
 from epiplume.data.names import loose as loose
 from epiplume.data.names import matches as matches
@@ -191,7 +191,7 @@ class Sheet:
                 f"`{doubtful}` in column `{name}` could be {decimal} or {grouped}. "
                 "Say which mark is the decimal one, with --decimal . or --decimal ,",
             )
-        if "," in doubtful or any(re.fullmatch(r"\d{2,3}", text) for text in texts):
+        if "," in doubtful or any(re.fullmatch(r"\d{2,3}", x) for x in self.columns[column].labels):
             (note if "," in doubtful else warn)(
                 f"{self.source}: `{doubtful}` in `{name}` is read as "
                 f"{grouped if ',' in doubtful else decimal}; if that is wrong, give --decimal ,"
@@ -251,6 +251,8 @@ def _decimal(reading: Reading) -> str | None:
 
 
 def under_header(grid: Grid, at: int, reading: Reading) -> Sheet:
+    if len(grid.rows[at][1]) > MAX_COLUMNS:
+        raise too_large(grid.source)
     names, aliases, last = column_names(grid, at)
     header, sample = grid.rows[at], grid.rows[last + 1 :]
     if grid.separator == " " and sample and all(len(x) == len(names) + 1 for _, x in sample):

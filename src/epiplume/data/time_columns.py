@@ -10,6 +10,7 @@ from epiplume.data.cells import Cell, is_time, spelling, text_of
 from epiplume.data.columns import Column, Index, combinations
 from epiplume.data.dates import month_named, read_year_and_part
 from epiplume.data.names import loose
+from epiplume.data.numbers import read_number
 from epiplume.data.sheet import Sheet
 from epiplume.errors import InputError, listing
 from epiplume.model import TimeAxis
@@ -51,9 +52,12 @@ def in_years(axis: TimeAxis) -> bool:
 
 
 def with_time_column(
-    sheet: Sheet, axis: TimeAxis, taken: Collection[int], given: str | None
+    sheet: Sheet, axis: TimeAxis, taken: Collection[int], given: str | None, guess: bool = True
 ) -> tuple[Sheet, list[int]]:
-    """The columns of the time. A year and its parts are joined in a new one, which comes first."""
+    """The columns of the time. A year and its parts are joined in a new one, which comes first.
+
+    With `guess`, the first column serves if nothing else does.
+    """
     if given and "," in given and not sheet.has(given):
         found = [sheet.need(name.strip()) for name in given.split(",")]
         if len(found) > 3:
@@ -62,7 +66,7 @@ def with_time_column(
     elif given:
         found = _with_year(sheet, axis, sheet.need(given), taken)
     else:
-        found = _found(sheet, axis, taken)
+        found = _found(sheet, axis, taken, guess or len(sheet.names) == 1)
     if len(found) == 1:
         return sheet, found
     return _joined(sheet, found), [len(sheet.names), *found]
@@ -75,9 +79,10 @@ def _mostly(sheet: Sheet, column: int, test: Callable[[Cell], object]) -> bool:
 
 def _part(cell: Cell, unit: str) -> int | None:
     text = text_of(cell)
-    if number := re.fullmatch(r"(?i)(?:w|wk|week|kw|ew)? ?([0-9]{1,4})", text):
-        low, high = _RANGES[unit]
-        return int(number[1]) if low <= int(number[1]) <= high else None
+    digits, (low, high) = re.sub(r"(?i)^(week|wk|w|kw|ew) ?", "", text), _RANGES[unit]
+    for number in (read_number(digits, mark) for mark in ".,"):
+        if number and low <= number <= high and number.is_integer():
+            return int(number)
     return month_named(text) if unit == "month" and text.rstrip(".").isalpha() else None
 
 
@@ -90,8 +95,8 @@ def _named(sheet: Sheet, unit: str, taken: Collection[int]) -> list[int]:
     return [j for j in named if _holds(sheet, j, unit)]
 
 
-def _found(sheet: Sheet, axis: TimeAxis, taken: Collection[int]) -> list[int]:
-    """By content and name. Failing those, the first column."""
+def _found(sheet: Sheet, axis: TimeAxis, taken: Collection[int], guess: bool) -> list[int]:
+    """By content and name."""
     free = [j for j in range(len(sheet.names)) if j not in taken and _mostly(sheet, j, is_time)]
     labelled = [j for j in free if _has_period_labels(sheet, j)]
     dated = [j for j in free if _mostly(sheet, j, spelling)]
@@ -111,7 +116,7 @@ def _found(sheet: Sheet, axis: TimeAxis, taken: Collection[int]) -> list[int]:
         if len(parts := _with_year(sheet, axis, year, taken)) > 1:
             return parts
     first = next((j for j, name in enumerate(sheet.names) if name), None)
-    if first in plain:
+    if guess and first in plain:
         return [first]
     raise InputError(
         f"{sheet.source} has no column that looks like the time. Name it with --time-column. "

@@ -13,6 +13,7 @@ from epiplume.data.cells import spelling, text_of
 from epiplume.data.columns import Column, Index, Mask, Numbers
 from epiplume.data.dates import ORDERS, Spelling, read_date, read_year_and_part
 from epiplume.data.names import loose
+from epiplume.data.numbers import is_number
 from epiplume.data.options import Reading
 from epiplume.data.sheet import Sheet
 from epiplume.data.time_columns import TIME_NAMES as TIME_NAMES
@@ -83,7 +84,7 @@ def _period_labels(sheet: Sheet, column: int, axis: TimeAxis, reading: Reading) 
     if not read_year_and_part(first := text_of(held[0])):
         return []
     periodic = unit in ("week", "month") or reading.get("weeks")
-    if first.isdecimal() and not axis.origin and (not periodic or axis.start > 1e5):
+    if is_number(first) and not axis.origin and (not periodic or axis.start > 1e5):
         return []
     found = [read_year_and_part(text) for text in held.labels]
     if all(found):
@@ -103,7 +104,7 @@ def _from_labels(
         return Times(_from_weeks(sheet, column, labels, axis, reading), held.codes, "week", True)
     if any(past_december):
         raise _fault(sheet, column, past_december, "is not a year and a month. Correct it.")
-    if unit != "month" and held.labels[0].isdecimal():
+    if unit != "month" and is_number(held.labels[0]):
         raise InputError(
             f"{sheet.source}: `{held.labels[0]}` in `{name}` could be a year and a week, or a year "
             "and a month. Give --weeks iso or --weeks mmwr, or name the column `month`."
