@@ -145,7 +145,8 @@ def combinations(keys: Sequence[Index]) -> Index:
     """A number for each row, which is the same where all the keys are. Some may be unused."""
     found = keys[0].astype(np.int64)
     for key in keys[1:]:
-        found = found * (int(key.max(initial=0)) + 1) + key
+        found *= int(key.max(initial=0)) + 1
+        found += key
         if found.max(initial=0) > 2 * len(found):  # so that they can index an array
             found = np.unique(found, return_inverse=True)[1]
     return found

@@ -101,10 +101,11 @@ class Extraction:
 
     def _track(self, name: str, place: Place) -> Track:
         (rows, times), whole = self._in_order(name, place), name in self.wanted.whole
-        repeats = self._exact_repeats(rows, times)
-        self._repeats[rows[repeats]] = True
-        if repeats.any() and not self.reading.get("sum"):
-            rows, times = rows[~repeats], times[~repeats]
+        if shared := (times[1:] == times[:-1]).any():
+            repeats = self._exact_repeats(rows, times)
+            self._repeats[rows[repeats]] = True
+            if repeats.any() and not self.reading.get("sum"):
+                rows, times = rows[~repeats], times[~repeats]
         values, bounds = self._values(place.column, whole)
         extras = {x: self._extra(name, x, rows) for x in self.wanted.columns.get(name, ())}
         taken = times, values.take(rows), self.sheet.lines.take(rows)
@@ -115,7 +116,7 @@ class Extraction:
             track = added_up(track, whole, self.wanted.axis)
             self.added |= len(track.times) < len(rows)
             return track
-        if (times[1:] == times[:-1]).any():
+        if shared:
             present = ~np.isnan(track.values)
             self._check_replicates(name, rows[present], times[present])
         return track
@@ -138,18 +139,19 @@ class Extraction:
     def _exact_repeats(self, rows: Index, times: Array) -> Mask:
         """Among `rows`, which are in order of time."""
         found = np.zeros(len(rows), dtype=bool)
-        same = times[1:] == times[:-1]
-        if not same.any():
-            return found
-        at, keys = np.arange(len(rows)), np.cumsum(np.r_[0, ~same])
+        starts = first_of_each(times)
+        at: Index = np.arange(len(rows), dtype=np.int32)
+        keys: Index = np.repeat(at[: len(starts)], np.diff(starts, append=len(rows)))
         # Each column can only split the groups, and a row left alone is settled.
         labels_first = sorted(range(len(self.sheet.names)), key=lambda j: j in self.value_columns)
         for j in (j for j in labels_first if j not in self.time):
-            keys = combinations([keys, self.sheet.columns[j].take(rows[at]).codes])
-            shared = np.bincount(keys)[keys] > 1
-            at, keys = at[shared], keys[shared]
-            if not len(at):
+            column = self.sheet.columns[j]
+            codes = column.take(rows).codes if isinstance(column, Numbers) else column.codes[rows]
+            keys = combinations([keys, codes])
+            shared = np.bincount(keys) > 1
+            if not shared.any():
                 return found
+            at, rows, keys = (x[shared[keys]] for x in (at, rows, keys))
         found[at] = True
         found[at[np.unique(keys, return_index=True)[1]]] = False
         return found
@@ -180,7 +182,9 @@ class Extraction:
     def _warn_of_totals(self, rows: Index, place: Place) -> None:
         for j in (j for j in self._other_columns() if j not in place.labels):
             column = self.sheet.columns[j]
-            labels = [] if isinstance(column, Numbers) else column.take(rows).labels
+            if isinstance(column, Numbers) or not any(map(_TOTAL.fullmatch, column.labels)):
+                continue
+            labels = column.take(rows).labels
             totals = [x for x in labels if _TOTAL.fullmatch(x)]
             if totals and len(totals) < len(labels):
                 name = self.sheet.names[j]

@@ -36,10 +36,10 @@ class Locator:
 
     def heading(self, name: str) -> str:
         """What a name is called in the file."""
-        base, labels = split_name(name)
-        if name in self.renamed or not labels:
+        if name in self.renamed or not self.renamed:
             return self.renamed.get(name, name)
-        if self.renamed.keys() & {base, *labels}:
+        base, labels = split_name(name)
+        if labels and self.renamed.keys() & {base, *labels}:
             return f"{self.heading(base)}[{', '.join(self.renamed.get(x, x) for x in labels)}]"
         return name
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplume.arrays import Array
 from epiplume.data import layouts
 from epiplume.data.conditions import Condition, condition_of, keep_rows, written
 from epiplume.data.extraction import Extraction
@@ -22,11 +21,14 @@ from epiplume.data.weeks import stated_system
 from epiplume.errors import InputError, listing, unknown
 from epiplume.messages import note, plural, warn
 
+_SHOWN = 12  # series in the note on what was read
 _GAP_CODES = (-9, -99, -999, -9999)
 
 
 def renames(wanted: Wanted, reading: Reading) -> dict[str, str]:
     """--column, with each key as the model spells it."""
+    if not reading.get("column"):
+        return {}
     known = list(dict.fromkeys([*wanted.names, *wanted.strata, *wanted.indices, *wanted.labels]))
     spelt = {name.replace(" ", ""): name for name in known}
     given = pairs(reading.get("column"), "--column", "OBSERVED=COLUMN")
@@ -37,7 +39,10 @@ def renames(wanted: Wanted, reading: Reading) -> dict[str, str]:
 
 def open_sheet(source: Source, wanted: Wanted, reading: Reading) -> Sheet:
     locator, time = Locator(wanted, renames(wanted, reading)), reading.get("time_column")
-    headings = [locator.heading(name) for name in wanted.names]
+    headings = [
+        locator.heading(x)
+        for x in (*wanted.bases, *(x for x in wanted.names if x in locator.renamed))
+    ]
     times = [time, *time.split(",")] if time else TIME_NAMES
     return read_sheet(source, [*headings, *times], {**reading, "fill_down": None})
 
@@ -214,10 +219,10 @@ class FileReading:
             if not present.any():
                 of = "" if track.heading == name else f" of `{name}`"
                 raise InputError(f"{track.source}: column `{track.heading}` has no values{of}")
-            self._warn_of_negatives(name, track, track.values[present])
+            self._warn_of_negatives(name, track)
 
-    def _warn_of_negatives(self, name: str, track: Track, values: Array) -> None:
-        negative = values[values < 0]
+    def _warn_of_negatives(self, name: str, track: Track) -> None:
+        negative = track.values[track.values < 0]
         if len(negative) and negative.min() == negative.max() in _GAP_CODES:
             warn(
                 f"{track.source}: `{track.heading}` has the value {negative[0]:g}. "
@@ -231,7 +236,7 @@ class FileReading:
 
     def _say_what_was_read(self) -> None:
         tracks, axis = self.tracks, self.wanted.axis
-        parts = [_described(name, track) for name, track in tracks.items()]
+        parts = [_described(k, x) if i < _SHOWN else k for i, (k, x) in enumerate(tracks.items())]
         first, last = (
             min(x.times[0] for x in tracks.values()),
             max(x.times[-1] for x in tracks.values()),
@@ -239,7 +244,7 @@ class FileReading:
         rows = max(len(x.times) for x in tracks.values())
         note(
             f"read {plural(rows, 'row')} from {self.sheet.source}: {self._time_name or 'time'} "
-            f"{axis.show(first)} to {axis.show(last)}; {listing(parts)}"
+            f"{axis.show(first)} to {axis.show(last)}; {listing(parts, _SHOWN)}"
         )
 
 

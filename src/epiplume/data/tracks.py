@@ -106,7 +106,8 @@ def differenced(track: Track, axis: TimeAxis) -> Track:
 def looks_cumulative(track: Track) -> bool:
     """Real counts go up and down. A running total falls only when it is revised."""
     values = track.values if track.bounds is None else track.values[~track.censored]
-    steps = np.diff(values[values > 0])
+    values = values[values > 0]
+    later, earlier = values[1:], values[:-1]
     named = re.search(r"(?i)^total|cumul|kumul|(?<![a-z])cum", track.heading)
-    rises, falls = int(np.count_nonzero(steps > 0)), int(np.count_nonzero(steps < 0))
-    return len(steps) + 1 >= (4 if named else _RISING) and rises >= 3 + 25 * falls + 2 * (not named)
+    rises, falls = int(np.count_nonzero(later > earlier)), int(np.count_nonzero(later < earlier))
+    return len(values) >= (4 if named else _RISING) and rises >= 3 + 25 * falls + 2 * (not named)

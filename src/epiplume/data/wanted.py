@@ -6,6 +6,7 @@ from functools import cached_property
 
 from epiplume.data.names import label_key, split_name
 from epiplume.expr import graph
+from epiplume.expr.graph import Node
 from epiplume.model import Model, TimeAxis
 from epiplume.model.families import FAMILIES
 
@@ -25,12 +26,15 @@ class Wanted:
     def of(cls, model: Model, names: Sequence[str]) -> "Wanted":
         observed = {x: model.observations[x] for x in names if x in model.observations}
         families = {k: x.distribution.family for k, x in observed.items() if x.distribution}
+        parts = {
+            x: [*observed[x].expressions()] if x in observed else [graph.symbol(x)] for x in names
+        }
         return cls(
             names,
             model.axis,
             {"t", *model.states, *model.inputs, *model.definitions, *model.observations},
             model.indices,
-            windows_of(model, names),
+            _windows(model, parts),
             {name for name, family in families.items() if FAMILIES[family].discrete},
             {name: list(dict.fromkeys(x.columns)) for name, x in observed.items()},
         )
@@ -62,13 +66,16 @@ class Wanted:
         return self.windows.get(name)
 
 
-def windows_of(model: Model, names: Sequence[str]) -> dict[str, float | None]:
-    """Those of `names` that are counts over a window, each with its length if it states one."""
-    found: dict[str, float | None] = {}
-    for name in names:
-        observation = model.observations.get(name)
-        parts = observation.expressions() if observation else [graph.symbol(name)]
-        nodes = graph.walk(model.resolve(parts))
-        if any(x.op in ("incidence", "delayed") for x in nodes):
-            found[name] = next((x.value for x in nodes if x.op == "incidence" and x.value), None)
-    return found
+def _windows(model: Model, parts: Mapping[str, Sequence[Node]]) -> dict[str, float | None]:
+    """The names that are counts over a window, each with its length if it states one."""
+
+    def lengths(item: Node, below: list[tuple[float | None, ...]]) -> tuple[float | None, ...]:
+        if item.op == "incidence":
+            return (item.value,)
+        return next(filter(None, below), (None,) if item.op == "delayed" else ())
+
+    # One pass serves all the strata, which share most of their graph.
+    roots = [x for own in parts.values() for x in own]
+    resolved = dict(zip(roots, model.resolve(roots), strict=True))
+    found = graph.fold(resolved.values(), lengths)
+    return {k: x for k, own in parts.items() for part in own for x in found[resolved[part]]}
