@@ -14,9 +14,10 @@ import epiplume
 from epiplume.cli.options import OUTPUT, click_option
 from epiplume.cli.progress import showing_progress
 from epiplume.commands.base import declared_options
-from epiplume.errors import InputError
+from epiplume.data.options import flag
+from epiplume.errors import InputError, listing
 from epiplume.io.loading import gallery_table
-from epiplume.messages import note
+from epiplume.messages import note, warn
 from epiplume.options import Option
 from epiplume.present import formats, terminal
 from epiplume.results import Table
@@ -100,6 +101,11 @@ def _check_destinations(name: str, given: dict[str, Any]) -> None:
         format_of(Path(given["plot"]))
     elif "kind" in given:
         raise InputError("--kind says which plot --plot draws; give --plot FILE too")
+    if name == "forecast" and given.get("table") != "hub":
+        from epiplume.ensemble.hub import HubOptions
+
+        if unused := [flag(key) for key in HubOptions.__annotations__ if key in given]:
+            warn(f"{listing(unused)} has no effect without --table hub")
     if "out" in given:
         from epiplume.present.saving import check_folder
 

@@ -9,8 +9,9 @@ from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.engine import ODE_SOLVERS, Simulator
 from epiplume.ensemble.predictive import expected
-from epiplume.errors import listing
-from epiplume.inference.best_fit import best_fit
+from epiplume.errors import InputError, listing
+from epiplume.inference.best_fit import NEWTON, best_fit
+from epiplume.inference.estimates import without_steps
 from epiplume.inference.problem import Problem
 from epiplume.inference.profile_likelihood import Profile, profiles
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
@@ -20,9 +21,15 @@ from epiplume.io.loading import ModelLike
 from epiplume.lazy import special, stats
 from epiplume.messages import note, plural, warn
 from epiplume.model import Draws
-from epiplume.options import Option
+from epiplume.options import Option, choices
 from epiplume.options.shared import Fitting
 from epiplume.results import ModelResult, Table, Tables, figure
+
+_OPTIMISERS = {
+    "levenberg-marquardt": "Levenberg–Marquardt",
+    "nelder-mead": "Nelder–Mead",
+    "newton": "Newton",
+}
 
 
 class Fit(ModelResult):
@@ -35,12 +42,15 @@ class Fit(ModelResult):
     _intervals: Array
     profiles: list[Profile]
     residual_model: ResidualModel
+    _optimiser: str
 
     def description(self) -> list[str]:
         problem = self.residual_model.problem
         how = "Maximum likelihood" if problem.likelihoods else "Least squares"
         kind = "profile" if self.profiles else "Wald"
         bounded = " (profile on a bound)" * (kind == "Wald" and "on a bound" in self.errors.flags)
+        if not self.model.steps.isdisjoint(problem.free):
+            how, bounded = "Maximum marginal likelihood", ""
         return [
             f"{how} on {plural(len(problem.y), 'value')}, "
             f"{100 * self.options.get('level', 0):.4g}% {kind} intervals{bounded}",
@@ -69,9 +79,10 @@ class Fit(ModelResult):
 
     def methods(self) -> Iterable[str]:
         how = "maximum likelihood" if self.residual_model.problem.likelihoods else "least squares"
+        walks = " Random walks were integrated out by Laplace's method." * bool(self.model.walks)
         yield (
             f"The inputs {listing(self.estimates)} were estimated by {how}, with the "
-            f"Levenberg–Marquardt method from {self.options['starts']} starts. The residuals "
+            f"{_OPTIMISERS[self._optimiser]} method from many starts.{walks} The residuals "
             "were tested for autocorrelation (Ljung–Box) and, unless they are of counts, for "
             "normality (Shapiro–Wilk)."
         )
@@ -87,7 +98,7 @@ class Fit(ModelResult):
         return times, simulator.run(Draws(self.estimates)).values[..., 0]
 
     def view(self) -> Table:
-        return Table(dict(list(self.table().columns.items())[:6]))
+        return without_steps(self.model, Table(dict(list(self.table().columns.items())[:6])))
 
     def _main_table(self) -> Table:
         columns = {
@@ -144,6 +155,8 @@ def fit(
     """
     request = Request(_COMMAND, model, options)
     problem, level, seed = request.problem(), request["level"], request.seed
+    if not problem.model.steps.isdisjoint(problem.free):
+        return _with_walks(request, problem, profile)
     best = best_fit(problem, request["optimizer"], request["starts"], seed)
     point, errors, search = best.point, best.errors, best.search
     residual_model = ResidualModel(problem, point)
@@ -169,6 +182,32 @@ def fit(
         _intervals=intervals,
         profiles=found if profile else [],
         residual_model=residual_model,
+        _optimiser=best.optimiser,
+    )
+
+
+def _with_walks(request: Request, problem: Problem, profile: bool) -> Fit:
+    from epiplume.inference.marginal_fit import marginal_fit
+
+    if profile or request["optimizer"] not in (None, NEWTON):
+        option = "--profile" if profile else f"--optimizer {request['optimizer']}"
+        raise InputError(f"{option} does not support `random_walk`. Leave it out, or use `mcmc`.")
+    starts = request.given.get("starts") and choices.whole(request["starts"], "--starts", most=1000)
+    found = marginal_fit(problem, starts, request["level"], request.seed)
+    residual_model = ResidualModel(problem, found.point)
+    return Fit(
+        model=problem.model,
+        seed=request.seed,
+        estimates=dict(zip(problem.free, found.point.tolist(), strict=True)),
+        rmse=float(np.sqrt(np.mean((problem.y - residual_model.fitted) ** 2))),
+        log_likelihood=found.log_likelihood,
+        aic=2 * (found.inputs + bool(problem.squares) - found.log_likelihood),
+        checks=_check(problem, residual_model),
+        errors=found.errors,
+        _intervals=found.intervals,
+        profiles=[],
+        residual_model=residual_model,
+        _optimiser=NEWTON,
     )
 
 

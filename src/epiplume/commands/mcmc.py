@@ -218,25 +218,24 @@ def _sample(request: Request, problem: Problem, method: str | None) -> tuple[str
         if method == "laplace" and not request["resume"]:
             sample = sample_by_laplace(problem, _sizes(request, problem, method)[1], request.seed)
             return method, _checked(problem, sample), request.seed
-        if method in (None, "nuts") and (found := _by_nuts(request, problem, method is None)):
-            return "nuts", _checked(problem, found[0]), found[1]
+        if method in (None, "nuts"):
+            return _by_nuts(request, problem, method is None)
     except NoGradientError as reason:
         if method:
-            raise InputError(
-                f"--method {method} needs a gradient, and this model has {reason}. Use --method de."
-            ) from None
-        note(f"differential evolution is used, and not NUTS, since this model has {reason}")
+            hint = "Use --method de."
+            raise InputError(f"--method {method} does not support {reason}. {hint}") from None
+        note(f"differential evolution is used, since NUTS does not support {reason}")
     if request["resume"]:
         raise InputError("only NUTS keeps checkpoints, so this run cannot be resumed")
-    return (
-        "de",
-        sample_by_evolution(problem, *_sizes(request, problem, "de"), request.seed),
-        request.seed,
-    )
+    return "de", _by_evolution(request, problem), request.seed
 
 
-def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[Sample, int] | None:
-    """None if NUTS was only `chosen` for the user, and has failed where the other may not."""
+def _by_evolution(request: Request, problem: Problem) -> Sample:
+    return sample_by_evolution(problem, *_sizes(request, problem, "de"), request.seed)
+
+
+def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[str, Sample, int]:
+    """If NUTS was only `chosen` for the user, and fails on a small model, the other has a try."""
     chains, length, runs = _sizes(request, problem, "nuts")
     folder = None if request["out"] is None else Path(request["out"])
     identity = identity_of([problem], seed=request["seed"], chains=chains, samples=length)
@@ -246,23 +245,26 @@ def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[Sample, 
     checkpoint = found or Checkpoint(folder, request.seed, {**identity, "seed": request.seed})
     if found:
         note(f"going on from the checkpoint, seed {found.seed}")
-    fallback = chosen and len(problem.free) <= _FEW_INPUTS and not request["resume"]
-    if fallback and "max_runs" not in request.given:
-        runs //= 4
+    fallback = chosen and len(problem.free) <= _FEW_INPUTS and not found
     with collecting() as heard:
-        sample = sample_by_nuts(problem, chains, length, runs, checkpoint, fallback)
+        method, sample = "nuts", sample_by_nuts(problem, chains, length, runs, checkpoint, fallback)
+        _checked(problem, sample)
     if fallback and not sample.converged and chains * length >= 2048:
-        checkpoint.remove()
-        note("NUTS did not converge, so differential evolution is used")
-        return None
+        with collecting() as said:
+            note("differential evolution is used, since NUTS did not converge")
+            other = _by_evolution(request, problem)
+        if other.converged and (
+            sample.modes is None or other.log_evidence > sample.log_evidence - 0.1
+        ):
+            method, sample, heard = "de", other, said
     note(*heard.notes)
     warn(*heard.warnings)
     if sample.converged:
         checkpoint.remove()
-    else:
+    elif folder:
         checkpoint.write(finished=True)
-        note(*["--resume with a larger --max-runs goes on from here"] * bool(folder))
-    return sample, checkpoint.seed
+        note("--resume with a larger --max-runs goes on from here")
+    return method, sample, checkpoint.seed
 
 
 def _checked(problem: Problem, sample: Sample) -> Sample:

@@ -135,14 +135,15 @@ def _run(command: Any, model: Model, options: Mapping[str, Any], **more: Any) ->
 
 def _calibrate(model: Model, options: Mapping[str, Any]) -> tuple[Fit | None, Estimates | None]:
     best = _attempt("fit", lambda: _identified_fit(model, options))
-    if best is None or options.get("draws") is not None:
+    stated = model.observations and all(x.distribution for x in model.observations.values())
+    if (best is None and not (stated and model.walks)) or options.get("draws") is not None:
         return best, None
     sample: Any = partial(_run, mcmc, samples=4096)
-    if best.residual_model.problem.squares:
+    if best and best.residual_model.problem.squares:
         free = best.options.get("free")
         sample = partial(_run, bootstrap, samples=500, allow_failures=True, free=free)
     found: Estimates | None = _attempt(
-        "uncertainty of the fit", lambda: sample(best.model, options)
+        "uncertainty of the fit", lambda: sample(best.model if best else model, options)
     )
     if found is None:
         return best, None
@@ -158,7 +159,10 @@ def run_parts(model: Model, options: Mapping[str, Any]) -> ReportParts:
     """`options` are those of `report`, less what `model` has already taken in."""
     has_data = options.get("data") is not None or model.data
     best, estimates = _calibrate(model, options) if has_data and model.uncertain else (None, None)
-    model, draws = best.model if best else model, estimates or options.get("draws")
+    model, draws = (
+        next((x.model for x in (best, estimates) if x), model),
+        estimates or options.get("draws"),
+    )
     size = options.get("samples") if draws is None else None
     members = {**options, "draws": draws, "samples": size}
     if not model.uncertain and draws is None and (options.get("solver") or "auto") in ODE_SOLVERS:

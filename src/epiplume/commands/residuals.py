@@ -6,10 +6,11 @@ import numpy as np
 
 from epiplume.commands.base import Command
 from epiplume.data import layouts
-from epiplume.data.grids import is_value
-from epiplume.data.options import Reading, pairs
-from epiplume.data.sheet import loose, read_sheet
-from epiplume.data.times import TIME_NAMES
+from epiplume.data.cells import is_value
+from epiplume.data.names import loose
+from epiplume.data.options import Reading, warn_of_series_options
+from epiplume.data.sheet import read_sheet
+from epiplume.data.time_columns import TIME_NAMES
 from epiplume.errors import InputError
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
 from epiplume.options import Option
@@ -32,7 +33,8 @@ def residuals(
         rows = np.asarray(table, dtype=float).reshape(len(table), -1)
         table = {f"x{j + 1}": column for j, column in enumerate(rows.T)}
     sheet = read_sheet(table, [*split(variables), *TIME_NAMES], options)
-    sheet = layouts.select(sheet, pairs(options.get("where"), "--where", "COLUMN=VALUE"))
+    sheet = layouts.select(sheet, options.get("where"), options.get("date_order"))
+    warn_of_series_options(options, "residuals")
     columns = [sheet.need(name) for name in split(variables)] or [
         j
         for j, name in enumerate(sheet.names)

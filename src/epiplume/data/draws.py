@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.data.grids import Source, is_value
-from epiplume.data.options import Reading
-from epiplume.data.sheet import Sheet, matches, read_sheet
+from epiplume.data.grids import Source
+from epiplume.data.names import matches
+from epiplume.data.options import Reading, warn_of_series_options
+from epiplume.data.sheet import Sheet, read_sheet
 from epiplume.errors import InputError, closest, listing
 from epiplume.messages import note, plural, warn
 from epiplume.model import Draws, Model
@@ -29,13 +30,14 @@ def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
             return _checked(source, model, "the draws")
         source = file_columns(source)
     sheet = _numbered_rows(read_sheet(draws_file(source), [*known, "weight"], reading))
+    warn_of_series_options(reading, "--draws")
     places = _places(sheet, model, known)
     weight = sheet.find("weight")
     if weight in places.values():
         weight = None
     weights = None if weight is None else _complete(sheet, weight)
     if weights is not None and weights.min(initial=0) < 0:
-        raise sheet.error(sheet.rows[int(weights.argmin())][0], "a weight cannot be negative")
+        raise sheet.error(sheet.lines[int(weights.argmin())], "a weight cannot be negative")
     used = {weight, *places.values()}
     for j, name in enumerate(sheet.names):
         if j not in used and name.casefold() not in _BOOKKEEPING and not _is_step(model, name):
@@ -48,7 +50,7 @@ def read_draws(source: Source, model: Model, reading: Reading) -> Draws:
             f"It has {listing(sheet.names)}; the model has {listing(model.inputs)}."
         )
     columns = {name: _complete(sheet, j) for name, j in places.items()}
-    return _checked(Draws(columns, weights, size=len(sheet.rows)), model, sheet.source)
+    return _checked(Draws(columns, weights, size=len(sheet.lines)), model, sheet.source)
 
 
 def draws_file(source: Source) -> Source:
@@ -64,10 +66,10 @@ def _is_step(model: Model, heading: str) -> bool:
 
 
 def _numbered_rows(sheet: Sheet) -> Sheet:
-    skipped = dict.fromkeys(line for line, cells in sheet.rows if not any(map(is_value, cells)))
-    if skipped:
+    valued = sheet.valued()
+    if skipped := list(dict.fromkeys(sheet.lines[~valued].tolist())):
         note(f"{sheet.source}: skipped what has no number, in line {listing(skipped, 6)}")
-    return sheet.keep([row for row in sheet.rows if row[0] not in skipped])
+    return sheet.take(valued)
 
 
 def _places(sheet: Sheet, model: Model, known: list[str]) -> dict[str, int]:
@@ -93,7 +95,7 @@ def _complete(sheet: Sheet, column: int) -> Array:
     values = sheet.numbers(column)
     if np.isnan(values).any():
         raise sheet.error(
-            sheet.rows[int(np.isnan(values).argmax())][0],
+            sheet.lines[int(np.isnan(values).argmax())],
             f"`{sheet.names[column]}` has no value. Fill it in, or remove the row.",
         )
     return values

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypedDict, get_args
 
-from epiplume.errors import InputError, unknown
+from epiplume.errors import InputError, listing, unknown
+from epiplume.messages import warn
 from epiplume.model.statements import TableOptions
 from epiplume.option import Option
 
@@ -83,3 +84,10 @@ def reading_in(options: Mapping[str, Any]) -> Reading:
     """Those of a command's options that are for the reader."""
     reading: Any = {k: x for k, x in options.items() if k in Reading.__annotations__}
     return reading  # type: ignore[no-any-return]
+
+
+def warn_of_series_options(reading: Reading, what: str) -> None:
+    """For a table that is read as it stands."""
+    names = "weeks", "period_label", "cumulative", "sum", "count", "skip_negative"
+    if unused := [flag(name) for name in names if reading.get(name)]:
+        warn(f"{listing(unused)} has no effect on {what}")

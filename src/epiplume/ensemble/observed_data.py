@@ -99,6 +99,8 @@ def _check_values(model: Model, series: "Series") -> None:
                     f"{series.place(name, i)}: `{name}` is {column[i]:g}, but a "
                     f"{stated.family} observation takes {row.takes}. Correct the value, leave the "
                     "cell empty, or choose another distribution."
+                    + " --skip-negative leaves out negative values."
+                    * bool(column[i] < 0)
                 )
 
 

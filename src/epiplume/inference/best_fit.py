@@ -6,18 +6,22 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.ensemble.solver_error import finer_hint
-from epiplume.errors import ComputationError, InputError, listing
+from epiplume.errors import ComputationError, InputError, NoGradientError, listing, unknown
 from epiplume.inference.multistart import Multistart
-from epiplume.inference.optimisers import Found
+from epiplume.inference.optimisers import OPTIMISERS, Found
 from epiplume.inference.problem import Problem
-from epiplume.inference.staircases import best_step, smoothed, warn_of_steps, without_errors
+from epiplume.inference.smoothing import smoothed
+from epiplume.inference.staircases import best_step, warn_of_steps, without_errors
 from epiplume.inference.standard_errors import StandardErrors, standard_errors
 from epiplume.messages import plural, warn
+from epiplume.model import Stream, stream
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import choices
 from epiplume.results import figure
 
 _EQUAL = 1.92  # of log-likelihood: a fit this near the best is inside its 95% interval
+NEWTON = "newton"
+_FEW_INPUTS = 12  # up to which differences cost less than compiling a gradient
 _BARRIER = 0.5
 _SHIFT = 0.3  # standard errors, by which solver error may move an estimate
 
@@ -30,19 +34,25 @@ class BestFit:
     errors: StandardErrors
     search: Multistart
     centre: Array
+    optimiser: str
 
 
-def best_fit(problem: Problem, optimiser: str, starts: int, seed: int) -> BestFit:
+def best_fit(problem: Problem, optimiser: str | None, starts: int, seed: int) -> BestFit:
     values, inputs = len(problem.y), len(problem.free)
     if values < inputs + problem.scale_is_estimated:
         raise InputError(
             f"{plural(values, 'value')} cannot determine {plural(inputs, 'input')} and the noise. "
             "Estimate fewer with --free, or give more data."
         )
+    if optimiser not in (None, NEWTON, *OPTIMISERS):
+        raise unknown("optimizer", str(optimiser), [*OPTIMISERS, NEWTON])
+    by_gradient = optimiser == NEWTON or (optimiser is None and inputs > _FEW_INPUTS)
+    asked, optimiser = optimiser, optimiser if optimiser in OPTIMISERS else "levenberg-marquardt"
     search = Multistart.of(smoothed(problem), optimiser)
     starts, rounded = choices.whole(starts, "--starts", most=10_000), search.problem is not problem
+    near = _by_newton(search, starts, seed, bool(asked)) if by_gradient else None
     try:
-        found = search.best(starts, seed)
+        found = near or search.best(starts, seed)
     except ComputationError:
         if not rounded:
             raise
@@ -59,7 +69,20 @@ def best_fit(problem: Problem, optimiser: str, starts: int, seed: int) -> BestFi
     if rounded:
         point = best_step(Multistart.of(problem), centre, errors, seed)
     check_calibration(search.problem, centre[:, None])
-    return BestFit(point, errors, search, centre)
+    return BestFit(point, errors, search, centre, NEWTON if near else optimiser)
+
+
+def _by_newton(search: Multistart, starts: int, seed: int, asked: bool) -> Found | None:
+    """The optima of the gradient's fixed steps, each then polished under the model's own solver."""
+    from epiplume.inference.posterior.approximation import find_modes
+
+    try:
+        modes = find_modes(search.problem, stream(seed, Stream.STARTS), True, starts)
+    except NoGradientError as reason:
+        if asked:
+            raise InputError(f"--optimizer newton does not support {reason}") from None
+        return None
+    return search.from_points(np.hstack([x.density.values(x.centre) for x in modes]))
 
 
 def _other_optima(search: Multistart, found: Found, errors: StandardErrors) -> None:

@@ -76,10 +76,13 @@ class Multistart:
         return found
 
     def from_many(self, starts: int, seed: int) -> Found:
+        return self.from_points(self._starts(starts, seed))
+
+    def from_points(self, points: Array) -> Found:
         """The searches, best first."""
         # The solver's error leaves nothing to gain below this.
         tolerance = 100 * self.problem.settings.rtol
-        found = self.descend(self.searches(self._starts(starts, seed)), min(tolerance, 1e-6))
+        found = self.descend(self.searches(points), min(tolerance, 1e-6))
         order = np.argsort(found.values, kind="stable")
         return Found(found.points[:, order], found.values[order], found.converged[order])
 

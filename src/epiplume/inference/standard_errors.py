@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from epiplume.arrays import Array
 from epiplume.errors import listing
+from epiplume.expr.graph import connected
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.objective import Objective
 from epiplume.lazy import special
@@ -81,9 +81,8 @@ def _unidentified(names: tuple[str, ...], information: Array, unused: Any) -> An
     values, vectors = np.linalg.eigh(information * np.outer(unit, unit) + np.diag(flat_here))
     flat = vectors[:, values < _FLAT * values.max()]
     linked = abs(flat @ flat.T) > 1e-4
-    labels = connected_components(linked)[1]
-    for label in np.unique(labels[np.diag(linked)]):
-        group = listing(name for name, other in zip(names, labels, strict=True) if other == label)
+    for members in connected(np.flatnonzero(row).tolist() for row in linked[np.diag(linked)]):
+        group = listing(names[k] for k in sorted(members))
         warn(
             f"not identifiable: {group}. The data tell only a combination of these, so each "
             "estimate is arbitrary. Fix one of them, or leave it out of --free."

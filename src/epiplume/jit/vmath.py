@@ -52,7 +52,7 @@ def log(x: Value) -> Value:
 def log1p(x: Value) -> Value:
     """The second term makes up for what was rounded away in 1 + x."""
     whole = x + 1.0
-    lost = x.fn.select((whole > 0.0) & (whole < 2.0), (x - (whole - 1.0)) / whole, 0.0)
+    lost = x.fn.select(whole < 2.0, (x - (whole - 1.0)) * (2.0 - whole), 0.0)
     result: Value = log(whole) + lost
     return result
 

@@ -150,7 +150,16 @@ def _is_count(y: Any) -> Any:
 
 
 def _stirling_error(x: Any) -> Any:
-    return (1 / 12 - (1 / 360 - 1 / 1260 / (x * x)) / (x * x)) / x
+    """Within 2e-13 from 8 up."""
+    r = 1 / x
+    s = r * r
+    return r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+
+
+def _eight_factors(x: Any) -> Any:
+    """x (x + 1) ... (x + 7)."""
+    u = x * (x + 7)
+    return u * (u + 6) * ((u + 10) * (u + 12))
 
 
 def _with_dispersion(mean: Any, size: Any) -> tuple[Any, Any]:
@@ -159,12 +168,12 @@ def _with_dispersion(mean: Any, size: Any) -> tuple[Any, Any]:
 
 
 def _negbin(y: Any, mean: Any, dispersion: Any) -> Any:
-    gammaln, size = special.gammaln, 1 / dispersion
-    # For a large size, the difference of two gammaln is lost to rounding. Stirling's is not.
-    small = gammaln(y + size) - gammaln(size) + y * np.log(dispersion)
-    large = (y + size - 0.5) * np.log1p(y * dispersion) - y
-    large += _stirling_error(y + size) - _stirling_error(size)
-    ways = np.where(size < 30, small, large) - gammaln(y + 1)
+    """For a large size, the difference of two gammaln is lost to rounding. Stirling's is not."""
+    size = 1 / dispersion
+    raised = size + 8
+    ways = (y + (raised - 0.5)) * np.log1p(y / raised) + y * (np.log1p(8 * dispersion) - 1)
+    ways = ways + _stirling_error(y + raised) - _stirling_error(raised)
+    ways = ways - np.log(_eight_factors(y + size) / _eight_factors(size)) - special.gammaln(y + 1)
     return ways + y * np.log(mean) - (y + size) * np.log1p(mean * dispersion)
 
 

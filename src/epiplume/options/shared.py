@@ -76,5 +76,5 @@ class Calibration(Numerics, Edits, total=False):
 
 
 class Fitting(Calibration, total=False):
-    optimizer: Annotated[str, Option("NAME", "Or nelder-mead.", "levenberg-marquardt")]
+    optimizer: Annotated[str | None, Option("NAME", "levenberg-marquardt, newton or nelder-mead.")]
     starts: Annotated[int, Option("N", "How many searches start from different points.", 32)]

@@ -17,12 +17,13 @@ from epiplume.engine.lowering import state
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import apply
-from epiplume.expr.graph import ZERO, Node, node, symbol
+from epiplume.expr.graph import ONE, ZERO, Node, node, symbol
 from epiplume.expr.operations import operation
 
 Cells = NDArray[np.int64]  # one for each row, or a single one for all
 Bindings = Mapping[Node, Any]
 MAX_CELLS = 4_000_000
+_SCALARS = ("cell", "num")
 _AT_ONCE = 8  # products of a sum, in one row
 
 
@@ -85,7 +86,9 @@ class Tape:
         """To the log density, once for each row."""
         rows = max(map(np.size, (bindings or {}).values()), default=1)
         if rows:
-            self._stage([], self._fold([term], bindings or {})[0], np.empty((rows, 0)), likelihood)
+            self._stage(
+                [], self._fold([term], bindings or {})[0], np.empty((rows, 0)), likelihood, False
+            )
 
     def recur(
         self,
@@ -169,10 +172,12 @@ class Tape:
             return self._operation(
                 node("sub"), [args[0], self._operation(node("mul"), [args[1], whole])]
             )
+        if item.op == "div" and args[0].op not in _SCALARS and args[1].op in _SCALARS:
+            return node("mul", args[0], self._operation(item, [ONE, args[1]]))
         if operation(item).code is None:
             raise NoGradientError("`Rt()` of three or more strata in an `observe` line")
         whole = node(item.op, *args, value=item.value)
-        if not all(x.op in ("cell", "num") for x in args):
+        if not all(x.op in _SCALARS for x in args):
             return whole
         if whole not in self.known:  # a scalar takes a stage of its own, whose template is common
             self.known[whole] = self.new(1, 1)

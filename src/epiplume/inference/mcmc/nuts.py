@@ -28,7 +28,13 @@ from epiplume.parallel import map_on_threads, report_progress
 from epiplume.parallel.threads import cancel_flag
 from epiplume.stats.convergence import plain_r_hat
 
-_TARGETS = (0.8, 0.9, 0.96, 0.99)  # of the acceptance rate, raised while there are divergences
+_TARGETS = (
+    0.8,
+    0.9,
+    0.96,
+    0.99,
+    0.997,
+)  # of the acceptance rate, raised while there are divergences
 DIVERGENT = 0.001  # the share of iterations that may diverge
 _WINDOWS = (24, 48, 96, 192, 384)  # draws of each of 16 chains; it stops once the metric settles
 _TUNING = 12
@@ -112,7 +118,8 @@ class Nuts:
             if state.runs + state["n_steps"].sum() > max_runs:
                 return values, found
             if not (self._refined() or self._retuned(found)):
-                if good_enough(found):
+                # Chains that are this far apart after so long will not meet.
+                if good_enough(found) or (state.thin >= 8 and not found["r_hat"].max() < 1.3):
                     return values, found
                 self._thin()
 
@@ -132,8 +139,11 @@ class Nuts:
                 and state.target + 1 < len(_TARGETS)
                 and 2 * state.runs < max_runs
             ):
-                state.target += 1
+                # Rare divergences hardly move the acceptance rate, so the step is cut in any case.
+                state.target, state.step_size = state.target + 1, 0.7 * state.step_size
+                longest = state.step_size
                 self._start_again()
+                state.step_size = min(state.step_size, longest)
             self._save(self)
 
     def _thin(self) -> None:
@@ -178,7 +188,7 @@ class Nuts:
     def _tune(self, length: int, depth: int = MAX_DEPTH) -> Array:
         draws, statistics = self._advance(length, 1, 1.0, depth)
         each = np.log(statistics[_STEP_SIZE, :, length // 2 :]).mean(axis=1)
-        self.state.step_size = float(np.exp(np.median(each)))
+        self.state.step_size = float(np.exp(each.clip(np.median(each) - 0.7).mean()))
         return draws
 
     def _adapt(self, draws: Array) -> float:

@@ -33,6 +33,8 @@ class Mode:
     axes: Arrow
     height: float
     converged: bool
+    middle: Array  # of the prior in each coordinate
+    scale: Array  # and its spread
 
     @property
     def log_mass(self) -> float:
@@ -165,7 +167,7 @@ class _Search:
             tolerance,
             self._damping,
         )
-        return _distinct(_modes(density, found))
+        return _distinct(self._modes(density, found))
 
     def climbed(self, density: Density, start: Array) -> Mode:
         scale = self._scale.copy()
@@ -173,7 +175,7 @@ class _Search:
             1 + density.rescaling.precision * density.parts(start)[2, :, 0] ** 2
         )
         found = climb(density, self._layout, start[None], scale, self._tolerance, self._damping)
-        return _modes(density, found)[0]
+        return self._modes(density, found)[0]
 
     def settled(self, mode: Mode) -> Mode:
         """The Jacobian of well rescaled levels stands for their integral, so the mode of a scale
@@ -188,20 +190,18 @@ class _Search:
                 break
         return mode
 
-
-def _modes(density: Density, found: Optima) -> list[Mode]:
-    """A search that has not ended has no Gaussian to go by, so it counts only if it is the best."""
-    return [
-        Mode(
-            density,
-            found.points[k],
-            found.axes[k],
-            float(found.values[k]),
-            bool(found.converged[k]),
+    def _modes(self, density: Density, found: Optima) -> list[Mode]:
+        """A search that has not ended has no Gaussian, so it counts only if it is the best."""
+        heights, ended, prior = (
+            found.values.tolist(),
+            found.converged.tolist(),
+            (self._middle, self._scale),
         )
-        for k in range(len(found.values))
-        if found.converged[k] or k == 0
-    ]
+        return [
+            Mode(density, found.points[k], found.axes[k], heights[k], ended[k], *prior)
+            for k in range(len(heights))
+            if ended[k] or k == 0
+        ]
 
 
 def _distinct(modes: Sequence[Mode]) -> list[Mode]:

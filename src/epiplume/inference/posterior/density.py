@@ -19,7 +19,7 @@ from epiplume.inference.posterior.arrow import Arrow
 from epiplume.inference.posterior.likelihood import add_likelihood
 from epiplume.inference.posterior.priors import Priors
 from epiplume.inference.problem import Problem
-from epiplume.inference.staircases import smoothed
+from epiplume.inference.smoothing import smoothed
 from epiplume.model import Draws
 from epiplume.parallel import map_on_threads
 
