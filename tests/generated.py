@@ -16,6 +16,10 @@ ODE = [
 ]
 FIRST_ORDER = [{"solver": name, "step": 0.1} for name in ("euler", "rk2", "backward-euler", "nsfd")]
 RANDOM = [{"solver": "gillespie"}, {"solver": "tau-leap"}]
+PROMPT, LATE = (
+    "incidence(infection)",
+    "delayed(incidence(infection), gamma(mean = 20 * gamma, sd = 2))",
+)
 PRIORS = [
     "= R0 * gamma",
     "= R0 * gamma ± 10%",
@@ -32,6 +36,8 @@ class Mixture:
     dates: bool
     event: str
     switch: str
+    walk: str
+    reporting: str
     births: bool
     prior: str
     seeding: str
@@ -41,7 +47,7 @@ class Mixture:
     def lines(self):
         g = "[g]" if self.strata else ""
         infectious = "sum(I[j] for j in g)" if g else "I"
-        share = "(N * size)"
+        share, factor = "(N * size)", self.switch + f" * exp(z{g})" * bool(self.walk)
         lines = [
             "time 2024-01-01 to 2024-01-31 every 5 days" if self.dates else "time 0 to 30 every 5",
             *[f"index g = 1..{self.strata}"] * bool(g),
@@ -55,10 +61,11 @@ class Mixture:
             f"init E{g} = 0 stages {self.stages}",
             f"init I{g} {self.seeding}",
             f"init R{g} = 0",
-            f"infection: S{g} -> E{g} @ beta * {self.switch} * S{g} * {infectious} / {share}",
+            f"infection: S{g} -> E{g} @ beta * {factor} * S{g} * {infectious} / {share}",
             f"E{g} -> I{g} @ 0.5 * E{g}",
             f"I{g} -> R{g} @ gamma * I{g}",
-            "cases = incidence(infection)",
+            f"cases = {self.reporting}",
+            *[f"z{g} ~ random_walk({self.walk})"] * bool(self.walk),
             "outcome peak = max(I)",
             "outcome most = max(cases)",
             "outcome total = cumulative(infection)",
@@ -96,6 +103,8 @@ def mixtures(solvers=(*ODE, *FIRST_ORDER, *RANDOM), **fixed):
         "dates": st.booleans(),
         "event": st.sampled_from(["", "10", "start"]),
         "switch": st.sampled_from(["1", "if(t < start, 1, 0.6)", "(1 + 0.2 * sin(t / 3))"]),
+        "walk": st.sampled_from(["", "", "sd = 0.2, every = 7", "sd = gamma, every = 4, ar = 0.7"]),
+        "reporting": st.sampled_from([PROMPT, PROMPT, LATE]),
         "births": st.booleans(),
         "prior": st.sampled_from(PRIORS),
         "seeding": st.sampled_from(["= 4", "= round(N / 50)", "~ integers(2, N / 25)"]),

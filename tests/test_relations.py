@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import epiplume as ep
 
-from generated import FIRST_ORDER, ODE, mixtures
+from generated import FIRST_ORDER, ODE, PROMPT, mixtures
 
 several = settings(
     max_examples=int(os.environ.get("RELATION_EXAMPLES", 4)), phases=[Phase.generate]
@@ -84,6 +84,7 @@ def test_other_names_change_nothing(mixture):
         "N": "data",
         "start": "at",
         "R0": "mean",
+        "z": "every",
     }
     lines = [
         re.sub(r"\w+(?!\w|\(| = R0 \* gamma,)", lambda word: names.get(word[0], word[0]), line)
@@ -126,7 +127,7 @@ def test_one_stratum_equals_none(mixture):
 
 
 @several
-@given(mixtures())
+@given(mixtures(reporting=st.just(PROMPT)))
 def test_outcomes_agree_with_the_paths(mixture):
     model, options = mixture.model(), mixture.options()
     peak, most, total, middle = outcomes(model, mixture)

@@ -71,7 +71,5 @@ def _flags(mode: Mode, steps: Any, spread: Array) -> Any:
     if on_bound.any():
         warn(f"{listing(names[on_bound])} is on a bound of its range, so it has no standard error")
     if (unknown := flat & ~on_bound).any():
-        warn(
-            f"not identifiable: {listing(names[unknown])}. Fix it, or use `mcmc`, where priors count."
-        )
+        warn(f"not identifiable: {listing(names[unknown])}. Fix it, or use `mcmc`.")
     return np.select([on_bound, unknown], ["on a bound", "not identifiable"], "")

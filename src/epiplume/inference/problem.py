@@ -185,6 +185,11 @@ class Problem:
     @cached_property
     def scale_is_estimated(self) -> bool:
         """Whether the data also had to tell how noisy they are, which widens intervals."""
+        return bool(self.squares or self.noise_inputs)
+
+    @cached_property
+    def noise_inputs(self) -> set[str]:
+        """The free inputs that say how widely the observations scatter."""
         spreads = [
             self.simulator.keep[i]
             for term in self.likelihoods
@@ -192,7 +197,7 @@ class Problem:
             if (row := FAMILIES[term.family or ""].observed) and key in row.spread
         ]
         used = graph.names(*self.model.resolve(x for x in spreads if isinstance(x, Node)))
-        return bool(self.squares or set(used) & set(self.free))
+        return set(used) & set(self.free)
 
 
 @np.errstate(all="ignore")

@@ -1,6 +1,5 @@
 """From a command's options to a Problem: which data count, and which inputs are free."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from epiplume.ensemble.observed_data import usable, with_columns
 from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.expr.evaluate import evaluate
-from epiplume.expr.graph import Node
+from epiplume.inference.dependencies import Dependencies
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import prepare
 from epiplume.messages import note, warn
@@ -100,30 +99,3 @@ def _unseen_steps(model: Model, series: Series) -> set[str]:
 
 def relevant_names(model: Model, series: Series) -> set[str]:
     return Dependencies(model).of_observations(series.values)
-
-
-class Dependencies:
-    def __init__(self, model: Model) -> None:
-        needs: dict[str, list[Node]] = {
-            state: [model.rate(state), graph.symbol(f"init {state}")] for state in model.states
-        }
-        needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
-        needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
-        needs |= {name: item.sources for name, item in model.inputs.items()}
-        for event in model.events:
-            for word, value in event.changes:
-                needs[word.text] += [value, *event.times]
-        self._model = model
-        self._needs = {name: self._names(x) for name, x in needs.items()}
-
-    def _names(self, parts: list[Node]) -> list[str]:
-        numbers = [x for x in graph.walk(parts) if x.op == "Rt"]
-        return graph.names(*parts, *(self._model.meanings[x] for x in numbers))
-
-    def of_observations(self, names: Iterable[str]) -> set[str]:
-        """Every name that they depend on, however indirectly."""
-        parts = [x for name in names for x in self._model.observations[name].expressions()]
-        found = fresh = set(self._names(parts + [x.condition for x in self._model.requirements]))
-        while fresh := {x for name in fresh for x in self._needs.get(name, ())} - found:
-            found = found | fresh
-        return found

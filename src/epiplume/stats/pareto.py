@@ -10,7 +10,7 @@ from epiplume.arrays import Array
 @np.errstate(all="ignore")
 def smoothed_weights(logs: Array) -> tuple[Array, float]:
     """Relative to the largest, and the shape k of their tail (Zhang and Stephens 2009)."""
-    weights, n = np.exp(logs - logs.max()), math.ceil(min(len(logs) / 5, 3 * len(logs) ** 0.5))
+    weights, n = np.exp(logs - logs.max()), math.floor(min(len(logs) / 5, 3 * len(logs) ** 0.5))
     order = np.argsort(weights)[-n - 1 :]
     excess = weights[order[1:]] - weights[order[0]]
     if n < 5 or not (quartile := excess[int(n / 4 + 0.5) - 1]) > 0:

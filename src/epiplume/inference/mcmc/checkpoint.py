@@ -37,6 +37,7 @@ class Checkpoint:
             **{name: getattr(state, name) for name in _ARRAYS + _NUMBERS},
             **{name: getattr(state.axes, name) for name in _AXES},
             **{f"rotation{k}": x for k, x in enumerate(rescaling.rotations)},
+            **{f"shear{k}": x for k, x in enumerate(rescaling.shears)},
             "rescaling": np.array([rescaling.precision, rescaling.pull]),
             "step": chains.density.step,
         }
@@ -59,8 +60,9 @@ class Checkpoint:
     def restored(self, k: int, mode: Mode) -> tuple[Density, State] | None:
         if not (parts := self.saved.get(str(k))):
             return None
-        rotations = (parts[f"rotation{j}"] for j in range(len(mode.density.priors.rotated)))
-        density = mode.density.using(Rescaling(*parts["rescaling"], (*rotations,)))
+        runs = range(len(mode.density.priors.rotated))
+        matrices = (tuple(parts[f"{name}{j}"] for j in runs) for name in ("rotation", "shear"))
+        density = mode.density.using(Rescaling(*parts["rescaling"], *matrices))
         if parts["step"] != density.step:
             likely = density.problem.draws(density.values(parts["points"]))
             density = density.with_step(parts["step"], likely)

@@ -7,11 +7,10 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.errors import NoGradientError
-from epiplume.inference.posterior.arrow import Arrow, Layout
+from epiplume.inference.posterior.arrow import Arrow
 from epiplume.inference.posterior.density import Density, check_differentiable
-from epiplume.inference.posterior.newton import Optima, climb
+from epiplume.inference.posterior.newton import Optima, climb, log_volume
 from epiplume.inference.problem import Problem
-from epiplume.inference.setup import Dependencies
 from epiplume.model import Design, Draws
 from epiplume.parallel import report_progress
 from epiplume.stats.quantiles import quantiles_of
@@ -22,6 +21,7 @@ _HALVINGS = 10
 _NEGLIGIBLE = 9  # of log mass: a mode this far below the best is left out
 _CHECKED = 16
 _MOST_MODES = 8
+_MOST_TILTED = 16
 
 
 @dataclass(frozen=True)
@@ -128,12 +128,7 @@ def _first_step(problem: Problem, sample: Draws) -> tuple[float, Draws]:
 class _Search:
     def __init__(self, density: Density, sample: Draws, rng: np.random.Generator) -> None:
         problem, self._rng = density.problem, rng
-        index, uses = {name: i for i, name in enumerate(problem.free)}, Dependencies(problem.model)
-        terms = [
-            [index[x] for x in uses.of_observations([term.name]) if x in index]
-            for term in problem.terms
-        ]
-        self._layout = Layout.of(density.size, terms)
+
         self._sample = np.nan_to_num(
             density.priors.unbounded(problem.model.values(sample.columns)), posinf=0, neginf=0
         )
@@ -161,26 +156,43 @@ class _Search:
         tolerance = max(self._tolerance, 0.1 * bool(len(density.levels)))
         found = climb(
             density,
-            self._layout,
             candidates.T[chosen[:starts], :, None],
             scale,
             tolerance,
             self._damping,
+            0 * scale,
         )
         return _distinct(self._modes(density, found))
 
     def climbed(self, density: Density, start: Array) -> Mode:
-        scale = self._scale.copy()
-        scale[density.levels] = np.sqrt(
+        scale, levels = self._scale.copy(), density.levels
+        scale[levels] = np.sqrt(
             1 + density.rescaling.precision * density.parts(start)[2, :, 0] ** 2
         )
-        found = climb(density, self._layout, start[None], scale, self._tolerance, self._damping)
+        tilt = self._tilt(density, start)
+        found = climb(density, start[None], scale, self._tolerance, self._damping, tilt)
         return self._modes(density, found)[0]
+
+    def _tilt(self, density: Density, point: Array) -> Array:
+        """How the volume that the walks fill changes with scales and noise, beyond their Jacobian."""
+        problem, tilt, integrated = density.problem, np.zeros(density.size), np.zeros(density.size)
+        own = np.flatnonzero(self._of_scales | [x in problem.noise_inputs for x in problem.free])
+        integrated[density.levels], integrated[own] = 1, 0
+        if (
+            density.rescaling.precision.any()
+            and density.priors.rotated
+            and 0 < len(own) <= _MOST_TILTED
+        ):
+            nudges = 0.05 * np.minimum(self._scale[own], 1)
+            moves = (np.eye(density.size)[own] * nudges[:, None])[..., None]
+            up, down = log_volume(density, point + np.array([moves, -moves]), integrated)
+            tilt[own] = np.nan_to_num((up - down) / (2 * nudges), posinf=0, neginf=0)
+        return tilt
 
     def settled(self, mode: Mode) -> Mode:
         """The Jacobian of well rescaled levels stands for their integral, so the mode of a scale
         is then that of its marginal posterior."""
-        for _ in range((12 if mode.density.flat else 3) if len(mode.density.levels) else 0):
+        for _ in range((12 if mode.density.flat else 5) if len(mode.density.levels) else 0):
             rescaling = mode.density.fitted_rescaling(mode.centre, mode.axes)
             start = mode.density.translated(mode.centre, rescaling)
             mode = self.climbed(mode.density.using(rescaling), start)

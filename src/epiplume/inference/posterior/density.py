@@ -1,6 +1,6 @@
 """The log posterior and its gradient in one compiled call. Points are [coordinate, member]."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import astuple, dataclass
@@ -15,7 +15,8 @@ from epiplume.engine.adjoint.tape import Tape
 from epiplume.engine.solvers.tableaus import RK4
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
-from epiplume.inference.posterior.arrow import Arrow
+from epiplume.inference.dependencies import Dependencies
+from epiplume.inference.posterior.arrow import Arrow, Layout
 from epiplume.inference.posterior.likelihood import add_likelihood
 from epiplume.inference.posterior.priors import Priors
 from epiplume.inference.problem import Problem
@@ -37,11 +38,12 @@ class Evaluated:
 
 @dataclass(frozen=True)
 class Rescaling:
-    """The q and r of each level of `priors`, and the principal axes of each run of steps."""
+    """The q and r of each level of `priors`, and the axes and the shear of each run of steps."""
 
     precision: Array
     pull: Array
     rotations: tuple[Array, ...]
+    shears: tuple[Array, ...]
 
 
 class Density:
@@ -52,25 +54,35 @@ class Density:
         settings, tape = problem.settings, Tape()
         tableau = SOLVERS[settings.solver].tableau if settings.step else RK4
         assert tableau is not None
-        self.priors = Priors(tape, problem.model, problem.free, flat)
+        self.layout, terms = _structure(problem)
+        self.priors = Priors(tape, problem.model, problem.free, terms, flat)
         self._prior_stages = len(tape.stages)
         self.steps = len(add_likelihood(tape, problem, step, tableau, likely).states.grid) - 1
         self.least_steps = len(np.unique(problem.times)) + 1
         self.program = Program(tape, self.size)
         table = np.array([astuple(x) for x in self.priors.levels], np.int64).reshape(-1, 6).T
         self.levels, self._parts, self._settings = table[0], table[1:4], table[4:]
-        cells = [self._settings, *(x.matrix for x in self.priors.rotated)]
+        cells = [
+            self._settings,
+            *(x.matrix for x in self.priors.rotated),
+            *(x.shear for x in self.priors.rotated),
+        ]
         self._settings = self.program.places(np.concatenate([x.ravel() for x in cells]))
         rotations = (np.eye(len(x.matrix)) for x in self.priors.rotated)
-        self.set_rescaling(
-            Rescaling(np.zeros(len(self.levels)), np.zeros(len(self.levels)), (*rotations,))
+        shears, zeros = (
+            (np.zeros(x.shear.shape) for x in self.priors.rotated),
+            np.zeros(len(self.levels)),
         )
+        self.set_rescaling(Rescaling(zeros, zeros, (*rotations,), (*shears,)))
         self._spare: list[Array] = []
 
     def set_rescaling(self, rescaling: Rescaling) -> None:
         pairs = zip(self.priors.rotated, rescaling.rotations, strict=True)
         parts = rescaling.precision, rescaling.pull, *(x.entries(axes).ravel() for x, axes in pairs)
-        self.rescaling, self._numbers = rescaling, np.concatenate(parts)[:, None]
+        self.rescaling, self._numbers = (
+            rescaling,
+            np.concatenate([*parts, *map(np.ravel, rescaling.shears)])[:, None],
+        )
 
     @contextmanager
     def memory(self) -> Iterator[Array]:
@@ -135,29 +147,69 @@ class Density:
         ):
             x[own.levels] = new.T @ old @ x[own.levels]
         shrinkage = 1 / (1 + other.precision[:, None] * scale**2)
-        centre = shrinkage * (location + other.pull[:, None] * scale**2)
+        centre = shrinkage * (
+            location + (other.pull[:, None] + self._sheared(x, other.shears)) * scale**2
+        )
         moved[self.levels] = (x - centre) / (scale * shrinkage**0.5)
         return moved
 
+    def _sheared(self, x: Array, shears: Sequence[Array]) -> Array:
+        found = np.zeros_like(x)
+        for own, shear in zip(self.priors.rotated, shears, strict=True):
+            found[own.levels] = shear @ x[own.parents]
+        return found
+
     def fitted_rescaling(self, mode: Array, axes: Arrow) -> Rescaling:
         """That which suits the Gaussian with these `axes` at `mode`."""
-        (x, location, scale), rotations = self.parts(mode)[..., 0], []
-        # Its Gram matrix is the Hessian by the x of the levels, with all else held.
-        root = axes.solve(np.eye(self.size)[:, self.levels]) * np.sqrt(
-            self.rescaling.precision + scale**-2
+        (x, location, scale), old, runs = (
+            self.parts(mode)[..., 0],
+            self.rescaling,
+            self.priors.rotated,
         )
-        total = (root**2).sum(axis=0)
-        for own, old in zip(self.priors.rotated, self.rescaling.rotations, strict=True):
-            total[own.levels], turn = np.linalg.eigh(root[:, own.levels].T @ root[:, own.levels])
-            x[own.levels] = turn.T @ x[own.levels]
-            rotations.append(old @ turn)
-        precision = np.maximum(total - scale**-2, 0)
+        spread = (old.precision + scale**-2) ** -0.5
+        slopes = np.zeros((self.size, len(x)))  # of u by the x of the levels
+        slopes[self.levels] = np.diag(1 / spread) - spread[:, None] * self._sheared(
+            np.eye(len(x)), old.shears
+        )
+        root = axes.solve(slopes)
+        hessian, turn = root.T @ root, np.eye(len(x))
+        couplings: list[Array] = []
+        for own in reversed(runs):  # each is integrated out, for the sake of its parents
+            block, across = hessian[own.levels, own.levels], hessian[own.levels, own.parents]
+            values, turn[own.levels, own.levels] = np.linalg.eigh(block)
+            hessian[np.ix_(own.parents, own.parents)] -= across.T @ np.linalg.solve(block, across)
+            hessian[own.levels, own.levels] = np.diag(values)
+            couplings.insert(0, across)
+        shears = tuple(
+            -turn[own.levels, own.levels].T @ across @ turn[np.ix_(own.parents, own.parents)]
+            for own, across in zip(runs, couplings, strict=True)
+        )
+        x, precision = turn.T @ x, np.diag(hessian) - scale**-2
+        precision[precision * scale**2 < 0.005] = 0  # which is within the Hessian's error
         # Weak data must not pull x by the square of a scale that may grow large.
         slope = np.clip((x - location) / scale**2, -4 * precision**0.5, 4 * precision**0.5)
-        return Rescaling(precision, precision * x + slope, tuple(rotations))
+        rotations = (
+            a @ turn[own.levels, own.levels] for own, a in zip(runs, old.rotations, strict=True)
+        )
+        return Rescaling(
+            precision, precision * x + slope - self._sheared(x, shears), (*rotations,), shears
+        )
 
     def with_step(self, step: float, likely: Draws) -> "Density":
         return Density(self.problem, step, likely, self.flat).using(self.rescaling)
+
+
+def _structure(problem: Problem) -> tuple[Layout, list[set[int]]]:
+    """Which inputs are shared, and the terms of the likelihood that each reaches."""
+    index, uses = {name: i for i, name in enumerate(problem.free)}, Dependencies(problem.model)
+    terms = [
+        [index[x] for x in uses.of_observations([t.name]) if x in index] for t in problem.terms
+    ]
+    reached = [set[int]() for _ in index]
+    for k, term in enumerate(terms):
+        for i in term:
+            reached[i].add(k)
+    return Layout.of(len(index), terms), reached
 
 
 def check_differentiable(problem: Problem) -> None:

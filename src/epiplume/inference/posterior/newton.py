@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.inference.posterior.arrow import Arrow, Layout
+from epiplume.inference.posterior.arrow import Arrow
 from epiplume.inference.posterior.density import Density
 
 _NUDGE = 1e-5
@@ -41,21 +41,34 @@ def curvature(density: Density, points: Array, axes: Arrow) -> tuple[Array, Arra
     return changes, gradient, finite.all(axis=(-2, -1))
 
 
+def log_volume(density: Density, points: Array, scale: Array) -> Array:
+    """Of the Gaussian at each point, up to a constant, over the coordinates that have a `scale`."""
+    held, layout = scale[:, None] == 0, density.layout
+    axes = layout.diagonal(np.where(held, 1e-8, scale[:, None]))
+    changes = curvature(density, points, axes)[0] + held * axes.columns() * 1e16
+    factor = layout.from_columns(axes.transposed_times(changes)).inverse_factor(1e-4)
+    return np.asarray(np.log(factor.diagonal()).sum(axis=-1))
+
+
 @np.errstate(all="ignore")
 def climb(
     density: Density,
-    layout: Layout,
     starts: Array,
     scale: Array,
     tolerance: float,
-    least_damping: float = 1e-3,
+    least_damping: float,
+    tilt: Array,
 ) -> Optima:
-    """`scale` is the prior's sd of each coordinate, or 0 to hold it. `starts` are [start, d, 1]."""
+    """`scale` is the prior's sd of each coordinate, or 0 to hold it. `starts` are [start, d, 1].
+
+    What is climbed is the log density plus `tilt` times the point.
+    """
     points, count, moving = starts.copy(), len(starts), scale[:, None] > 0
+    layout = density.layout
     scale = np.where(moving, scale[:, None], 1e-8)
     axes, values = (
         layout.diagonal(np.broadcast_to(scale, points.shape)),
-        density(points).value[:, 0],
+        density(points).value[:, 0] + (tilt @ points)[:, 0],
     )
     damping, converged = np.ones(count), np.zeros(count, bool)
     active = np.flatnonzero(np.isfinite(values))
@@ -68,10 +81,10 @@ def climb(
         axes[active] = own = own @ layout.from_columns(
             own.transposed_times(changes)
         ).inverse_factor(1e-4)
-        slope = own.transposed_times(gradient * moving)
+        slope = own.transposed_times((gradient + tilt[:, None]) * moving)
         step, gain = own.times(slope) * moving, 0.5 * (slope**2).sum(axis=(1, 2))
         step /= np.maximum(1, (abs(step) / scale).max(axis=(1, 2), keepdims=True) / _FARTHEST)
-        tried = density(x + step * _LENGTHS).value
+        tried = density(trials := x + step * _LENGTHS).value + tilt @ trials
         best, better = tried.argmax(axis=1), tried.max(axis=1) > values[active]
         points[active] += step * (_LENGTHS[best] * better)[:, None, None]
         values[active] = np.maximum(values[active], tried.max(axis=1))
@@ -84,4 +97,6 @@ def climb(
         # One that has slowed down far below the best will not catch up.
         behind = (iteration > 8) & (values[active] + 30 + 50 * gain < values.max())
         active = active[~done & ~behind & (damping[active] < 1e9)]
-    return Optima(points, values, axes, converged).take(np.argsort(-values, kind="stable"))
+    return Optima(points, values - (tilt @ points)[:, 0], axes, converged).take(
+        np.argsort(-values, kind="stable")
+    )

@@ -11,6 +11,8 @@ a large q the centred one. Since q and r are learnt, the user need not choose.
 
 The data fix some combinations of a walk's steps tightly, and say nothing of others. So the steps
 are first rotated to the principal axes of the likelihood, each of which has its own q and r.
+Their r also follows the levels that they can make up for, such as a region's own mean or a walk
+that all regions share. Those levels then need not be held tighter than the data really hold them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,6 +37,7 @@ from epiplume.model.families import FAMILIES
 from epiplume.model.model import Input, Walk
 
 _U, _Q, _R, _LAST, _VALUE = (symbol(f"prior {x}") for x in ("u", "q", "r", "before", "value"))
+_SHEAR = symbol("prior shear")
 _ROTATED = 128  # steps together, at a cost of their square
 Bounds = tuple[Node | None, Node | None]
 
@@ -58,6 +61,8 @@ class Rotated:
     levels: slice
     matrix: Cells
     ar: float
+    parents: list[int]  # the earlier levels that their r follows
+    shear: Cells  # by how much
 
     def entries(self, rotation: Array) -> Array:
         lags = np.subtract.outer(*[np.arange(len(rotation))] * 2)
@@ -68,7 +73,11 @@ class Rotated:
 class Priors:
     """With `flat`, only the steps of walks have a prior, as maximum likelihood wants."""
 
-    def __init__(self, tape: Tape, model: Model, free: Sequence[str], flat: bool) -> None:
+    def __init__(
+        self, tape: Tape, model: Model, free: Sequence[str], terms: Sequence[set[int]], flat: bool
+    ) -> None:
+        """`terms` has, for each free input, the terms of the likelihood that depend on it."""
+        self._terms, self._free_names = terms, free
         self._tape, self._model, self._flat = tape, model, flat
         self._index = {name: i for i, name in enumerate(free)}
         tape.new(len(free))
@@ -82,7 +91,7 @@ class Priors:
                 self._free(item)
             elif name not in model.steps:
                 self._fixed(item)
-        for walk in model.walks.values():
+        for walk in sorted(model.walks.values(), key=self._reach, reverse=True):
             self._walk(walk)
         for condition in walls:
             tape.add(choose(condition, ZERO, number(-np.inf)))
@@ -90,6 +99,21 @@ class Priors:
 
     def _varies(self, *parts: Node) -> bool:
         return any(self._tape.known[symbol(name)] >= 0 for name in graph.names(*parts))
+
+    def _reach(self, walk: Walk) -> int:
+        return max(
+            (len(self._terms[self._index[x]]) for x in walk.steps if x in self._index), default=0
+        )
+
+    def _parents(self, coordinate: int) -> list[int]:
+        """Those that reach every term that it does, which keeps regions apart."""
+        own, names = self._terms[coordinate], self._free_names
+        found = (k for k, x in enumerate(self.levels) if own <= self._terms[x.coordinate])
+        kept = [k for k in found if names[self.levels[k].coordinate] not in self.scales]
+        while len(kept) > 2 * _ROTATED:  # a run of steps is a parent as a whole or not at all
+            run = next((x.levels for x in self.rotated if x.levels.stop == kept[-1] + 1), None)
+            kept = [k for k in kept if k < run.start] if run else kept[:-1]
+        return kept
 
     def _fixed(self, item: Input) -> None:
         tape, nominal = self._tape, self._model.nominal[item.name]
@@ -117,7 +141,7 @@ class Priors:
         if FAMILIES[stated.family].bulk and self._varies(*item.sources) and not self._flat:
             location, scale = _location_and_scale(stated, low, high)
             bindings |= dict(zip((_Q, _R), tape.new(2), strict=True))
-            x, jacobian = _rescaled(location, scale)
+            x, jacobian = _rescaled(location, scale, _R)
             cells = (*tape.value([x, location, scale], bindings), bindings[_Q], bindings[_R])
             self.levels.append(Level(i, *map(int, cells)))
             self.scales.update(graph.names(scale))
@@ -173,21 +197,27 @@ class Priors:
 
     def _steps(self, coordinates: list[int], stated: Distribution, last: Any) -> Cells:
         tape, count, scale = self._tape, len(coordinates), stated.arguments["sd"]
-        x, jacobian = _rescaled(ZERO, scale)
-        bindings = {_U: np.array(coordinates), _Q: tape.new(count), _R: tape.new(count)}
-        parts = tape.value([x, ZERO, scale], bindings)
+        self.scales.update(graph.names(scale))
         # With a fixed ar here, a change of an uncertain one does not move the walk.
         ar = float(np.clip(evaluate(stated.arguments["ar"], self._model.nominal), -1, 1))
-        own = Rotated(
-            slice(len(self.levels), len(self.levels) + count), tape.settings(count, count + 1), ar
+        levels, parents = (
+            slice(len(self.levels), len(self.levels) + count),
+            self._parents(coordinates[0]),
         )
+        own = Rotated(
+            levels, tape.settings(count, count + 1), ar, parents, tape.settings(count, len(parents))
+        )
+        bindings = {_U: np.array(coordinates), _Q: tape.new(count), _R: tape.new(count)}
+        if parents:
+            bindings[_SHEAR] = tape.dot(np.array([[self.levels[k].x for k in parents]]), own.shear)
+        x, jacobian = _rescaled(ZERO, scale, _R + _SHEAR if parents else _R)
+        parts = tape.value([x, ZERO, scale], bindings)
         cells = tape.dot(np.append(parts[0], last)[None], own.matrix)
         values = {_LAST: np.append(last, cells[:-1]), _VALUE: cells}
         tape.add(_log_density(stated, _VALUE) + jacobian, bindings | values)
         table = np.broadcast_arrays(coordinates, *parts, bindings[_Q], bindings[_R])
         self.levels += [Level(*row) for row in np.transpose(table).tolist()]
         self.rotated.append(own)
-        self.scales.update(graph.names(scale))
         return cells
 
     @np.errstate(all="ignore")
@@ -214,12 +244,12 @@ def _log_density(stated: Distribution, value: Node) -> Node:
     return expression_of(FAMILIES[stated.family].log_density(Traced(value), *_parameters(stated)))
 
 
-def _rescaled(location: Node, scale: Node) -> tuple[Node, Node]:
+def _rescaled(location: Node, scale: Node, pull: Node) -> tuple[Node, Node]:
     """x, and the log of its derivative by u."""
     variance = scale * scale
     shrinkage = ONE / (ONE + _Q * variance)
     spread = scale * node("sqrt", shrinkage)
-    return shrinkage * location + (shrinkage * _R * variance + spread * _U), node("log", spread)
+    return shrinkage * location + (shrinkage * pull * variance + spread * _U), node("log", spread)
 
 
 def _bounded(x: Node, low: Node | None, high: Node | None) -> tuple[Node, Node]:
