@@ -72,6 +72,6 @@ def remark(text):
 
 
 def require(condition, message):
-    """A ratio at unequal accuracy means nothing, so it is not predictive."""
+    """A ratio at unequal accuracy means nothing, so it is not printed."""
     if not condition:
         raise SystemExit(f"accuracy check failed: {message}")

@@ -30,7 +30,11 @@ WARM_UP, DRAWS = 500, 8192  # for each chain, and in all
 
 
 def numpyro_sampler(cases, cores):
-    os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={cores}"
+    # The second flag makes XLA compile the scan as one loop, which is several times as fast.
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_force_host_platform_device_count={cores} "
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+    )
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -41,13 +45,18 @@ def numpyro_sampler(cases, cores):
 
     def rates(y, beta):
         infections, onsets = beta * y[0] * y[2] / 1e6, y[1] / 3
-        return jnp.array([-infections, infections - onsets, onsets - y[2] / 4, onsets])
+        return -infections, infections - onsets, onsets - y[2] / 4, onsets
 
+    def moved(y, h, slope):
+        return tuple(x + h * k for x, k in zip(y, slope, strict=True))
+
+    @jax.checkpoint
     def day(y, beta):
         a = rates(y, beta)
-        b = rates(y + a / 2, beta)
-        c = rates(y + b / 2, beta)
-        new = y + (a + 2 * (b + c) + rates(y + c, beta)) / 6
+        b = rates(moved(y, 0.5, a), beta)
+        c = rates(moved(y, 0.5, b), beta)
+        d = rates(moved(y, 1, c), beta)
+        new = moved(y, 1 / 6, moved(moved(moved(a, 2, b), 2, c), 1, d))
         return new, new[3] - y[3]
 
     def model():
@@ -59,7 +68,7 @@ def numpyro_sampler(cases, cores):
         b = numpyro.sample("b", dist.Normal(np.full(20, np.log(0.4)), 0.5).mask(False))
         numpyro.factor("first", dist.Normal(np.log(0.4), 0.5).log_prob(b[0]))
         numpyro.factor("steps", dist.Normal(0, tau).log_prob(jnp.diff(b)).sum())
-        start = jnp.array([1e6 - 2 * seed, seed, seed, 0])
+        start = 1e6 - 2 * seed, seed, seed, 0 * seed
         onsets = jax.lax.scan(day, start, jnp.repeat(jnp.exp(b), 7))[1]
         numpyro.sample("cases", dist.NegativeBinomial2(onsets * odds / (1 + odds), size), obs=cases)
 

@@ -5,6 +5,7 @@ Truth values are the numbers 0 and 1. Nothing here recurses, so depth is no dang
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -101,7 +102,8 @@ def _unflatten(rows: list[tuple[str, list[int], Hashable]]) -> Node:
 
 
 def number(value: float) -> Node:
-    return node("num", value=float(value) + 0.0)  # adding zero turns -0.0 into 0.0
+    # Adding zero turns -0.0 into 0.0, and one object for NaN lets it be found again.
+    return node("num", value=math.nan if math.isnan(value) else float(value) + 0.0)
 
 
 def symbol(name: str) -> Node:

@@ -64,8 +64,8 @@ class Integration:
                 self._when[event] = tape.constant(np.round(known[-1], self._digits))
         self.grid = self._grid([*times, *(t for t in known if start < t < end)], step)
         self._paths: dict[int, Cells] = {}
-        for group in self._groups([self._index[name] for name in wanted]):
-            self._integrate(group)
+        groups = self._groups([self._index[name] for name in wanted])
+        self._group_of = {i: group for group in groups for i in group}
 
     def _grid(self, times: Sequence[float], step: float) -> Array:
         ends = np.unique(np.round(times, self._digits))
@@ -76,9 +76,11 @@ class Integration:
         return np.asarray(np.interp(np.arange(totals[-1] + 1), totals, ends))
 
     def at(self, name: str, times: Array) -> Cells:
-        """Before the start, a state has its initial value."""
+        """A group is solved when it is first needed, so that a region's work stays in the cache."""
+        if (i := self._index[name]) not in self._paths:
+            self._integrate(self._group_of[i])
         places = np.searchsorted(self.grid, np.round(times, self._digits))
-        return self._paths[self._index[name]][places]
+        return self._paths[i][places]
 
     def _groups(self, wanted: list[int]) -> list[list[int]]:
         """States that depend on each other. Regions that do not are solved one after another."""

@@ -18,7 +18,7 @@ from epiplume.jit.native import Native, compiled_once, host, new_function
 
 # The words of a context, which is all that a call needs besides its points.
 _POINTERS, _COUNTS = (
-    ("cells", "adjoints", "program", "starts", "kept"),
+    ("cells", "adjoints", "numbers", "program", "starts", "kept"),
     ("stages", "size", "n_kept"),
 )
 TOTALS = 2  # the log density and the log-likelihood, which come before the gradient
@@ -59,6 +59,13 @@ class _Passes:
     def _load(self, array: str, offset: Value) -> Value:
         return self.args[array].at(offset).load(F64, self._fn.lanes)
 
+    def _inputs(self, template: Template, offsets: Sequence[Value]) -> list[Value]:
+        """A constant is one number for all lanes, which keeps large matrices in the cache."""
+        return [
+            self._load("cells", x) if active else self._fn.vector(self.args["numbers"].at(x).load())
+            for x, active in zip(offsets, template.active, strict=True)
+        ]
+
     def _evaluate(self, roots: Sequence[Node], inputs: Sequence[Value]) -> Vectors:
         fn = self._fn
         given, out = fn.vectors(len(inputs)), fn.vectors(len(roots))
@@ -69,7 +76,7 @@ class _Passes:
 
     def _forwards(self, template: Template, words: Value, rows: Value) -> None:
         for inputs, outputs in self._rows(template, words, rows, False):
-            found = self._evaluate(template.outputs, [self._load("cells", x) for x in inputs])
+            found = self._evaluate(template.outputs, self._inputs(template, inputs))
             for k, offset in enumerate(outputs):
                 self.args["cells"].at(offset).store(found[k])
 
@@ -85,7 +92,7 @@ class _Passes:
             k: fn.variable(fn.vector(0.0)) for k in active if k < template.fixed
         }
         for inputs, outputs in self._rows(template, words, rows, True):
-            given = [self._load("cells", x) for x in inputs]
+            given = self._inputs(template, inputs)
             for offset in outputs:
                 given.append(self._load("adjoints", offset))
                 self.args["adjoints"].at(offset).store(fn.vector(0.0))
@@ -132,34 +139,41 @@ def _compile(templates: tuple[Template, ...]) -> Native:
 class Program:
     """A finished tape. Its first `size` cells are the point at which it is evaluated."""
 
-    def __init__(self, tape: Tape, size: int) -> None:
+    def __init__(self, tape: Tape, size: int, kept: Cells) -> None:
+        """Only the `kept` cells can be asked for."""
         kinds = {x: k for k, x in enumerate(dict.fromkeys(x.template for x in tape.stages))}
         self.native, self.size, self._cells = _compile(tuple(kinds)), size, tape.size
-        self.lanes = self.native.lanes
-        self._constants = tape.numbers(-1 - np.arange(len(tape.constants)))
-        parts = [
-            np.append((kinds[x.template], x.rows), self.places(x.cells) * self.lanes)
-            for x in tape.stages
-        ]
-        self._words = np.concatenate(parts)
-        self._starts = np.cumsum([0, *map(len, parts)], dtype=np.int64)
-        self.work = sum(x.rows for x in tape.stages)
+        self.lanes, self.work = self.native.lanes, sum(x.rows for x in tape.stages)
+        self.numbers = tape.numbers(-1 - np.arange(len(tape.constants)))
+        cells, active = (
+            np.concatenate([x.cells for x in tape.stages]),
+            np.concatenate([x.active for x in tape.stages]),
+        )
+        # A constant that stands among other cells needs a cell of its own.
+        self._spread = np.unique([0, *cells[active & (cells < 0)], *kept[kept < 0]])[:-1]
+        words = np.where(active, self._places(cells) * self.lanes, -1 - cells)
+        starts = np.cumsum([0, *(len(x.cells) for x in tape.stages)], dtype=np.int64)
+        heads = [(kinds[x.template], x.rows) for x in tape.stages]
+        self._words = np.insert(words, starts[:-1].repeat(2), np.ravel(heads))
+        self._starts = starts + 2 * np.arange(len(starts))
 
-    def places(self, cells: Cells) -> Cells:
-        return np.where(cells < 0, self._cells - 1 - cells, cells)
+    def _places(self, cells: Cells) -> Cells:
+        return np.where(cells < 0, self._cells + np.searchsorted(self._spread, cells), cells)
 
     def memory(self) -> Array:
         """[values or adjoints, cell, lane], for one thread."""
-        memory = aligned(2, self._cells + len(self._constants), self.lanes)
+        memory = aligned(2, self._cells + len(self._spread), self.lanes)
         memory[:] = 0
-        memory[0, self._cells :] = self._constants[:, None]
+        memory[0, self._cells :] = self.numbers[-1 - self._spread, None]
         return memory
 
-    def context(self, memory: Array, kept: Sequence[int] | Cells = (), stages: int = 0) -> Cells:
+    def context(
+        self, memory: Array, numbers: Array, kept: Sequence[int] | Cells = (), stages: int = 0
+    ) -> Cells:
         """For a call that also returns the `kept` cells, and that may stop after some `stages`."""
         head = len(_POINTERS) + len(_COUNTS)
-        context = np.concatenate([np.zeros(head, np.int64), self.places(np.array(kept, np.int64))])
-        arrays = memory[0], memory[1], self._words, self._starts, context[head:]
+        context = np.concatenate([np.zeros(head, np.int64), self._places(np.array(kept, np.int64))])
+        arrays = memory[0], memory[1], numbers, self._words, self._starts, context[head:]
         context[: len(arrays)] = [x.ctypes.data for x in arrays]
         context[len(arrays) : head] = stages or len(self._starts) - 1, self.size, len(kept)
         return context

@@ -45,6 +45,13 @@ class Stage:
     rows: int
     cells: Cells  # the fixed inputs, and then each row's inputs and outputs
 
+    @property
+    def active(self) -> Any:
+        """For each of `cells`, whether it has a value for every lane."""
+        own, fixed = self.template.active, self.template.fixed
+        row = own[fixed:] + (True,) * len(self.template.outputs)
+        return np.append(np.array(own[:fixed], bool), np.tile(np.array(row, bool), self.rows))
+
 
 class Tape:
     def __init__(self) -> None:

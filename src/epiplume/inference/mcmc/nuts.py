@@ -237,10 +237,10 @@ class Nuts:
                 aligned(ARRAYS, size + 2 * ROWS, lanes),
             )
             scratch[:] = 0
-            with density.memory() as memory:
+            with density.context() as context:
                 kernel(
                     density=density.program.native.address,
-                    context=density.program.context(memory),
+                    context=context,
                     centre=np.ascontiguousarray(state.centre),
                     z=np.ascontiguousarray(z[:, own]),
                     keys=keys[own].astype(float),

@@ -58,7 +58,7 @@ def find_modes(
     """The one with the most mass comes first. With `flat`, only the steps of walks have a prior."""
     check_differentiable(problem)
     report_progress("finding the mode", 0, 1)
-    sample = Design(problem.model, 256, "lhs", int(rng.integers(2**32)), problem.free).all()
+    sample = Design(problem.model, 4096, "lhs", int(rng.integers(2**32)), problem.free).block(0)
     step, likely = _first_step(problem, sample)
     density = Density(problem, step, likely, flat)
     search = _Search(density, sample, rng)
@@ -119,10 +119,15 @@ def _first_step(problem: Problem, sample: Draws) -> tuple[float, Draws]:
         best = np.arange(len(sample))
     if run.stiff[best].mean() > 0.5:
         raise NoGradientError("stiff equations")
-    span = problem.times.max() - problem.model.axis.start or 1.0
-    return problem.settings.step or 1.5 * span / max(
-        8, float(np.median(run.steps[best]))
-    ), sample.take(best)
+    span = problem.times.max() - problem.model.axis.start
+    step = 1.5 * span / max(8, float(np.median(run.steps[best])))
+    gap = (
+        float(np.median(np.diff(np.unique([*problem.times, problem.model.axis.start]))))
+        if span
+        else 0.0
+    )
+    step = gap / round(gap / step) if gap > step else step  # observations end steps anyway
+    return problem.settings.step or step or 1.0, sample.take(best)
 
 
 class _Search:
@@ -174,7 +179,7 @@ class _Search:
         return self._modes(density, found)[0]
 
     def _tilt(self, density: Density, point: Array) -> Array:
-        """How the volume that the walks fill changes with scales and noise, beyond their Jacobian."""
+        """How the volume that walks fill changes with scales and noise, beyond their Jacobian."""
         problem, tilt, integrated = density.problem, np.zeros(density.size), np.zeros(density.size)
         own = np.flatnonzero(self._of_scales | [x in problem.noise_inputs for x in problem.free])
         integrated[density.levels], integrated[own] = 1, 0

@@ -11,7 +11,7 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.engine import SOLVERS
 from epiplume.engine.adjoint.kernel import TOTALS, Program
-from epiplume.engine.adjoint.tape import Tape
+from epiplume.engine.adjoint.tape import Cells, Tape
 from epiplume.engine.solvers.tableaus import RK4
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
@@ -59,15 +59,9 @@ class Density:
         self._prior_stages = len(tape.stages)
         self.steps = len(add_likelihood(tape, problem, step, tableau, likely).states.grid) - 1
         self.least_steps = len(np.unique(problem.times)) + 1
-        self.program = Program(tape, self.size)
         table = np.array([astuple(x) for x in self.priors.levels], np.int64).reshape(-1, 6).T
         self.levels, self._parts, self._settings = table[0], table[1:4], table[4:]
-        cells = [
-            self._settings,
-            *(x.matrix for x in self.priors.rotated),
-            *(x.shear for x in self.priors.rotated),
-        ]
-        self._settings = self.program.places(np.concatenate([x.ravel() for x in cells]))
+        self.program = Program(tape, self.size, np.append(self.priors.values, self._parts))
         rotations = (np.eye(len(x.matrix)) for x in self.priors.rotated)
         shears, zeros = (
             (np.zeros(x.shear.shape) for x in self.priors.rotated),
@@ -77,28 +71,29 @@ class Density:
         self._spare: list[Array] = []
 
     def set_rescaling(self, rescaling: Rescaling) -> None:
-        pairs = zip(self.priors.rotated, rescaling.rotations, strict=True)
-        parts = rescaling.precision, rescaling.pull, *(x.entries(axes).ravel() for x, axes in pairs)
-        self.rescaling, self._numbers = (
-            rescaling,
-            np.concatenate([*parts, *map(np.ravel, rescaling.shears)])[:, None],
-        )
+        self.rescaling, self._numbers = rescaling, self.program.numbers.copy()
+        for own, axes, shear in zip(
+            self.priors.rotated, rescaling.rotations, rescaling.shears, strict=True
+        ):
+            self._numbers[-1 - own.matrix], self._numbers[-1 - own.shear] = own.entries(axes), shear
 
     @contextmanager
-    def memory(self) -> Iterator[Array]:
-        """For one thread."""
+    def context(self, kept: Any = (), stages: int = 0) -> Iterator[Cells]:
+        """For one thread's calls of the compiled function."""
         try:
             memory = self._spare.pop()
         except IndexError:
             memory = self.program.memory()
-        memory[0, self._settings] = self._numbers
-        yield memory
+        memory[0, self._settings] = np.array([self.rescaling.precision, self.rescaling.pull])[
+            ..., None
+        ]
+        yield self.program.context(memory, self._numbers, kept, stages)
         self._spare.append(memory)
 
     def _run(self, points: Array, kept: Any = (), stages: int = 0) -> Array:
         def work(part: Array) -> Array:
-            with self.memory() as memory:
-                return self.program(part, self.program.context(memory, kept, stages))
+            with self.context(kept, stages) as context:
+                return self.program(part, context)
 
         count, lanes = points.shape[1], self.program.lanes
         size = max(1, _WORTH_A_THREAD // self.program.work // lanes) * lanes
