@@ -43,7 +43,13 @@ def test_models_and_draws():
 
 
 # These now follow the method that is chosen. With the released method they are as they were.
-BY_METHOD = {("mcmc", "samples"), ("mcmc", "chains"), ("mcmc", "max_runs"), ("fit", "optimizer")}
+BY_METHOD = {
+    ("mcmc", "samples"),
+    ("mcmc", "chains"),
+    ("mcmc", "max_runs"),
+    ("fit", "optimizer"),
+    ("bootstrap", "optimizer"),
+}
 
 
 @pytest.mark.parametrize("name", RELEASED["parameters"])

@@ -126,21 +126,27 @@ def _warn_of_modes(problem: Problem, parts: list[_Part], shares: Array | None) -
 
 
 def _few_divergences(problem: Problem, parts: list[_Part]) -> bool:
-    state = max((x.chains.state for x in parts), key=lambda x: x.divergences / x.iterations)
+    chains = max((x.chains for x in parts), key=lambda x: x.state.divergences / x.state.iterations)
+    state = chains.state
     share = state.divergences / state.iterations
     found = f"{plural(state.divergences, 'divergence')} in {state.iterations:,} iterations"
     if share > DIVERGENT:
-        marked = state["diverging"].ravel() > 0
-        z = state.draws.reshape(len(state.draws), -1)
-        shifts = (z[:, marked].mean(axis=1) - z.mean(axis=1)) / z.std(axis=1)
-        j = int(abs(shifts).argmax())
-        side = "high" if shifts[j] > 0 else "low"
+        j, high = _steepest(chains)
         warn(
-            f"{found}, most of them where `{problem.free[j]}` is {side}. "
-            "The posterior is too sharply curved there for the chains to enter, so its tails may "
-            "be wrong. Give that input a narrower prior, or fix one that the data cannot tell "
-            "from it."
+            f"{found}. The posterior is too sharply curved for the chains, most of all where "
+            f"`{problem.free[j]}` is {'high' if high else 'low'}, so its tails may be wrong. Give "
+            "that input a narrower prior, or fix one that the data cannot tell from it."
         )
     elif share:
         note(f"{found}, which is too few to matter")
     return share < 10 * DIVERGENT
+
+
+@np.errstate(all="ignore")
+def _steepest(chains: Nuts) -> tuple[int, bool]:
+    """The input that the size of the gradient follows most, and whether it rises with it."""
+    points = chains.state.draws.reshape(chains.density.size, -1)[:, ::4]
+    slopes = chains.state.axes.transposed_times(chains.density(points).gradient)
+    sizes = np.log((slopes**2).sum(axis=0) + 1)
+    links = np.nan_to_num(points @ (sizes - sizes.mean()) / points.std(axis=1))
+    return (j := int(abs(links).argmax())), bool(links[j] > 0)
