@@ -100,7 +100,7 @@ class Mcmc(Estimates):
             return Table({k: x for k, x in table.columns.items() if k != "time"})
         if self._derived:
             rest = {k: x for k, x in table.columns.items() if k != "parameter"}
-            return Table({"variable": table["parameter"], **rest})
+            return Table({"variable": table["parameter"], "time": table["time"], **rest})
         return super().view()
 
     def curves(self) -> list[str]:

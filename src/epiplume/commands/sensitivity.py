@@ -135,6 +135,8 @@ def sensitivity(
         warn_of_no_effect(reader.simulator, members.typical(CHECKED))
         if method == "sweep":
             groups = _groups(model, names, group)
+            if model.walks and members.design:
+                note("a random walk stays at 0 while another input varies, even its own sd")
             columns, keys = _sweep(reader, members, groups, levels, allow_failures), list(groups)
         elif members.design and method == "sobol":
             columns, keys = sobol(reader, members.design, level), names

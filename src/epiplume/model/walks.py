@@ -106,7 +106,7 @@ def continued(
             continue
         model.inputs[walk.steps[0]].frozen(values)  # which checks the arguments
         given = dict(zip(walk.arguments, Formulas(walk.arguments.values())(values), strict=True))
-        shape, last = (len(walk.steps), len(draws)), 0.0
+        shape, last = (len(walk.steps), len(draws)), np.zeros(1)
         noise = (
             rng(i).standard_t(given["df"], shape) if "df" in given else rng(i).normal(size=shape)
         )

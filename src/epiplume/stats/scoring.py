@@ -7,6 +7,7 @@ from epiplume.arrays import Array
 HUB_QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
 
 
+_BASELINE_PATHS = 20_000
 WIS_PARTS = ("dispersion", "overprediction", "underprediction")
 
 
@@ -35,3 +36,19 @@ def interval_scores(
         "error": abs(y - median),
         **dict(zip(WIS_PARTS, parts, strict=True)),
     }
+
+
+def flat_baseline(history: Array, ahead: Array, levels: Array, least: float) -> Array:
+    """[level, steps ahead], as FluSight builds it. `history` has NaN for gaps, and ends in a value.
+
+    The median stays at that value. Paths add past changes of one step, with either sign.
+    """
+    changes = np.diff(history)
+    changes = np.append(changes, -changes)[np.tile(np.isfinite(changes), 2)]
+    grid = (np.arange(_BASELINE_PATHS) + 0.5) / _BASELINE_PATHS
+    steps = np.quantile(changes, grid) if len(changes) else np.zeros(len(grid))
+    rng, paths, found = np.random.default_rng(0), np.zeros(len(grid)), [np.zeros(len(levels))]
+    for _ in range(int(ahead.max())):
+        paths += rng.permutation(steps)
+        found.append(np.quantile(paths - np.median(paths), levels))
+    return np.asarray(np.maximum(history[-1] + np.array(found)[ahead.astype(int)].T, least))

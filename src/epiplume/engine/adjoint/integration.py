@@ -99,8 +99,8 @@ class Integration:
         events = [x for x in self._system.events if any(i in group for i, _ in x.changes)]
         held = {x: self._held[x] for x in graph.walk(rates) if x in self._held}
         switches = [t for x in graph.walk(held.values()) for t in self._uncertain.get(x, ())]
-        cuts = [*tape.value(switches), *(self._when[x] for x in events)]
-        cuts = list(dict.fromkeys(int(x) for x in cuts if x >= 0))
+        cells = [*tape.value(switches), *(self._when[x] for x in events)]
+        cuts = list(dict.fromkeys(int(x) for x in cells if x >= 0))
         edges = self._edges(cuts)
         edges = np.append(edges[0], edges) if events else edges  # for those at the very start
         if len(edges) == 1:

@@ -202,7 +202,7 @@ class Tape:
         index, *choices = np.broadcast_arrays(
             np.where(valid, index, -1).astype(int), *self._filled(entries), self.constant(np.nan)
         )
-        return self._leaf(np.take_along_axis(np.array(choices), index[None], 0)[0])
+        return self._leaf(np.take_along_axis(np.array(choices), index[None].astype(int), 0)[0])
 
     def _filled(self, folded: Sequence[Node]) -> list[Cells]:
         """Rows with the same inputs are worked out once."""

@@ -144,9 +144,11 @@ def _few_divergences(problem: Problem, parts: list[_Part]) -> bool:
 
 @np.errstate(all="ignore")
 def _steepest(chains: Nuts) -> tuple[int, bool]:
-    """The input that the size of the gradient follows most, and whether it rises with it."""
-    points = chains.state.draws.reshape(chains.density.size, -1)[:, ::4]
-    slopes = chains.state.axes.transposed_times(chains.density(points).gradient)
-    sizes = np.log((slopes**2).sum(axis=0) + 1)
-    links = np.nan_to_num(points @ (sizes - sizes.mean()) / points.std(axis=1))
+    """The input that the curvature follows most closely, and whether it rises with it."""
+    density, points = chains.density, chains.state.draws.reshape(chains.density.size, -1)[:, ::4]
+    spread = points.std(axis=1, keepdims=True)
+    moves = 1e-5 * spread * np.random.default_rng(0).choice([-1, 1], points.shape)
+    changes = (density(points + moves).gradient - density(points).gradient) * spread
+    sizes = np.log((changes**2).sum(axis=0) + 1e-10)
+    links = np.nan_to_num(points @ (sizes - sizes.mean()) / spread[:, 0])
     return (j := int(abs(links).argmax())), bool(links[j] > 0)

@@ -243,7 +243,7 @@ class Nuts:
                     context=context,
                     centre=np.ascontiguousarray(state.centre),
                     z=np.ascontiguousarray(z[:, own]),
-                    keys=keys[own].astype(float),
+                    keys=np.asarray(keys)[own].astype(float),
                     steps=np.full(lanes, state.step_size),
                     out=out,
                     work=scratch,

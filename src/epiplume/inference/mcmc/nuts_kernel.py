@@ -31,7 +31,7 @@ def packed(matrix: Array) -> tuple[Array, Array]:
     groups = (
         np.pad(matrix, ((0, -len(matrix) % ROWS), (0, 0))).reshape(-1, ROWS, matrix.shape[1]).mT
     )
-    used = groups.any(axis=2)
+    used = np.asarray(groups.any(axis=2))
     columns = np.concatenate([np.append(row.sum(), np.flatnonzero(row)) for row in used])
     return columns.astype(np.int64), np.ascontiguousarray(groups[used])
 

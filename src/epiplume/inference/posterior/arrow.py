@@ -151,5 +151,5 @@ def _factor(matrix: Array, power: float, floor: float) -> Array:
         return matrix
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
     root = vectors * np.maximum(abs(values), floor)[..., None, :] ** (power / 2)
-    lower = np.linalg.qr(root.mT, mode="r").mT
+    lower = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
     return np.asarray(lower * np.where(np.einsum("...ii->...i", lower) < 0, -1, 1)[..., None, :])

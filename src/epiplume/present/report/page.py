@@ -129,7 +129,11 @@ def _cells(table: Table) -> dict[str, Any]:
 
 def _equations(model: Model) -> list[str]:
     rates = [(state, model.rate(state), True) for state in model.states]
-    defined = [(k, x.value, False) for k, x in model.definitions.items() if x.value]
+    defined = [
+        (k, x.value, False)
+        for k, x in model.definitions.items()
+        if x.value and k not in model.walks
+    ]
     short = (x for x in [*rates, *defined][:_MOST_EQUATIONS] if len(graph.walk([x[1]])) < 400)
     return [typeset.equation(*parts) for parts in short]
 

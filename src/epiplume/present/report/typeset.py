@@ -84,8 +84,8 @@ def _visit(item: Node, x: list[_Part]) -> _Part:
             return f"<msup>{_bound(x[0], _ATOM)}{_bound(x[1], _TEST)}</msup>", _PRODUCT
         case "sqrt":
             return f"<msqrt>{x[0][0]}</msqrt>", _ATOM
-        case "interpolate":
+        case "interpolate" | "delayed" | "Rt" | "lookup":
             return f"<mtext>{escape(show(item))}</mtext>", _ATOM
-    window = [_number(item.value)] if item.value else []
+    window = [_number(item.value)] if item.op == "incidence" and item.value else []
     arguments = "<mo>,</mo>".join(text for text, _ in [*x, *window])
     return f"<mi>{OVER_TIME.get(item.op, item.op)}</mi>{_bracketed(arguments)}", _ATOM
