@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from epiplume.commands.abc import abc as abc
+    from epiplume.commands.backtest import backtest as backtest
     from epiplume.commands.bootstrap import bootstrap as bootstrap
     from epiplume.commands.check import check as check
     from epiplume.commands.compare import compare as compare
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
 # In the order of --help. Each is a function in the module of its name in `commands`.
 COMMANDS = (
     *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
-    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score"),
+    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score", "backtest"),
     *("stability", "series", "compare", "convert", "report"),
 )
 # Each name is imported when it is first used, so that a command loads only what it needs.

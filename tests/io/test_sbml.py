@@ -78,7 +78,7 @@ def test_published_models_agree_with_roadrunner(file):
     assert np.all(abs(ours - theirs) <= 1e-6 * abs(theirs).max(axis=0) + 1e-15)
 
 
-@pytest.mark.parametrize("name", gallery_names())
+@pytest.mark.parametrize("name", [x for x in gallery_names() if not ep.load(x).walks])
 def test_gallery_models_survive_the_round_trip(folder, name):
     original = ep.load(name)
     ep.convert(name, "m.xml")

@@ -25,6 +25,7 @@ from epiplume.io.loading import ModelLike
 from epiplume.messages import note, warn
 from epiplume.model import Draws
 from epiplume.model.draws import file_columns
+from epiplume.model.model import distinct_names
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import Numbers, Option, choices
 from epiplume.options.shared import Calibration, CheckpointFolder, MaxRuns, Quantiles, Resume
@@ -196,8 +197,7 @@ def _goals(tolerance: float | None, tolerances: Numbers) -> list[float]:
 def _names(problems: Sequence[Problem]) -> list[str]:
     if not problems:
         raise InputError("`abc` needs a model")
-    names = [problem.model.name for problem in problems]
-    return [x if names.count(x) == 1 else f"{x} ({i})" for i, x in enumerate(names, 1)]
+    return distinct_names([problem.model for problem in problems])
 
 
 def _on_the_same_data(problems: list[Problem], names: list[str]) -> list[Problem]:

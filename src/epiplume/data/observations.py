@@ -28,6 +28,8 @@ def read_observations(
     model: Model, data: Any, names: Sequence[str], reading: Reading, need_all: bool = True
 ) -> Series:
     """From `data`, which is a table or a list of them, or else from the model's `data` lines."""
+    if isinstance(data, Series):  # one command has read them for another
+        return data
     wanted = Wanted.of(model, names)
     given: Any = {k: x for k, x in reading.items() if x is not None}
     files: list[tuple[Source, Reading]]
@@ -38,11 +40,11 @@ def read_observations(
     if not files:
         raise InputError("the list of data is empty")
     if len(files) == 1:
-        return read_one(files[0][0], wanted, _on_top(files[0][1], given, wanted), need_all)
+        return read_one(files[0][0], wanted, on_top(files[0][1], given, wanted), need_all)
     return _read_several(files, wanted, given, need_all)
 
 
-def _on_top(own: Reading, given: Reading, wanted: Wanted) -> Reading:
+def on_top(own: Reading, given: Reading, wanted: Wanted) -> Reading:
     """A command's options replace a line's, or add to them where they are about other columns."""
     both: Any = {**own, **given}
     both["column"] = renames(wanted, own) | renames(wanted, given)
@@ -66,10 +68,10 @@ def _read_several(
 ) -> Series:
     read, used = [], set[str]()
     for source, own in files:
-        sheet = open_sheet(source, wanted, _on_top(own, given, wanted))
+        sheet = open_sheet(source, wanted, on_top(own, given, wanted))
         fitting = _fitting(given, sheet, wanted, own)
         used |= set(_as_written(fitting))
-        read.append(FileReading(sheet, wanted, _on_top(own, fitting, wanted)))
+        read.append(FileReading(sheet, wanted, on_top(own, fitting, wanted)))
     sources = listing(dict.fromkeys(file.sheet.source for file in read))
     for option in (x for x in _as_written(given) if x not in used):
         raise InputError(f"{option} fits none of the files {sources}. Check its spelling.")
@@ -104,7 +106,7 @@ def _fitting(given: Reading, sheet: Sheet, wanted: Wanted, own: Reading) -> Read
     fitting: Any = dict(given)
     columns = [(x, *map(str.strip, x.split("=", 1))) for x in written(given.get("column"))]
     fitting["column"] = [x for x, _, heading in columns if has(heading)]
-    locator = Locator(wanted, renames(wanted, _on_top(own, fitting, wanted)))
+    locator = Locator(wanted, renames(wanted, on_top(own, fitting, wanted)))
     headed = locator.own_columns(sheet)
     series = {x for name in headed for x in (name, split_name(name)[0])}
     series |= {x for x in wanted.bases if not headed and has(locator.heading(x))}

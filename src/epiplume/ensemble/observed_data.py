@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -137,8 +137,6 @@ def _with_steps(name: str, series: "Series", part: Node) -> Node:
 
 def data_for(model: Model, data: Any, names: Sequence[str], reading: Reading) -> "Series | None":
     """The data to draw beside the variables `names`, if there are any."""
-    if hasattr(data, "bounds") and hasattr(data, "times"):  # a plot gives those that were fitted
-        return cast("Series", data)
     wanted = list(model.observations) or list(names)
     if (data is None and not model.data) or not set(wanted) & set(names):
         if data is not None:

@@ -315,3 +315,8 @@ def _paired(original: Input, copy: Input, values: Mapping[str, Any]) -> Any:
     if original.fuzzy:
         return np.where(same, x, moved_with(stated, copy.moved, values, x))
     return np.where(same, x, copy.frozen(values).quantile(original.frozen(values).level(x)))
+
+
+def distinct_names(models: Sequence[Model]) -> list[str]:
+    names = [model.name for model in models]
+    return [x if names.count(x) == 1 else f"{x} ({i})" for i, x in enumerate(names, 1)]
