@@ -196,7 +196,9 @@ def test_simulation_based_calibration_with_a_walk_and_a_delay():
     ranks, names = [], [x for x in parsed.uncertain if x != "z[7]"]
     for seed in range(200):
         truth, data = simulated(parsed, seed)
-        draws = ep.mcmc(parsed, data=data, samples=1024, chains=8, seed=seed, method="nuts").draws
+        draws = ep.mcmc(
+            parsed, data=data, samples=1024, chains=8, max_runs=50_000, seed=seed, method="nuts"
+        ).draws
         ranks.append([np.mean(draws[x] < truth[x]) for x in names])
     found = stats.kstest(ranks, stats.uniform.cdf).pvalue
     print(dict(zip(names, found.round(3).tolist(), strict=True)))

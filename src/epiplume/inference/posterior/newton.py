@@ -72,8 +72,9 @@ def climb(
     )
     damping, converged = np.ones(count), np.zeros(count, bool)
     active = np.flatnonzero(np.isfinite(values))
+    last = _ITERATIONS
     for iteration in range(_ITERATIONS):
-        if not len(active):
+        if not len(active) or iteration > last:
             break
         x, own = points[active], axes[active]
         changes, gradient, _ = curvature(density, x, own)
@@ -94,6 +95,8 @@ def climb(
         )
         damping[active] = np.maximum(damping[active] * eased, least_damping)
         converged[active[done]] = True
+        if converged[values.argmax()]:  # the others then get as long again, and no more
+            last = min(last, 2 * iteration + 10)
         # One that has slowed down far below the best will not catch up.
         behind = (iteration > 8) & (values[active] + 30 + 50 * gain < values.max())
         active = active[~done & ~behind & (damping[active] < 1e9)]
