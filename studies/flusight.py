@@ -46,11 +46,11 @@ def forecast(task):
     start, end, states = newest - FITTED * WEEK, reference + 3 * WEEK, population.index
     lines = [
         f"time {start.date()} to {end.date()} every 1 week",
-        f"index state = {', '.join('s' + states)}",
-        f"population[state] = {population.tolist()}",
+        f"index location = {', '.join('s' + states)}",
+        f"population[location] = {population.tolist()}",
         f"christmas = {(reference - 26 * WEEK).year}-12-25",
-        f"complete[state] = {completeness(vintages, 0).tolist()}",
-        f"next_complete[state] = {completeness(vintages, 1).tolist()}",
+        f"complete[location] = {completeness(vintages, 0).tolist()}",
+        f"next_complete[location] = {completeness(vintages, 1).tolist()}",
     ]
     recent = vintages[-1].loc[start + WEEK :].round().clip(lower=0).dropna(axis=1, how="all")
     data = recent.rename(columns=lambda x: f"value[s{x}]").reset_index()
@@ -60,7 +60,7 @@ def forecast(task):
     seed = reference.toordinal()
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        posterior = ep.mcmc("influenza", set=lines, data=data, chains=8, samples=4000, max_runs=150_000, seed=seed, threads=1)
+        posterior = ep.mcmc("influenza", set=lines, data=data, chains=8, samples=8000, max_runs=400_000, seed=seed, threads=1)
         ahead = ep.forecast(
             posterior.model,
             draws=posterior,
@@ -69,7 +69,7 @@ def forecast(task):
             horizons="0..3",
             output_type="sample",
             hub_samples=2000,
-            task="location=state",
+            task="location=location",
             seed=seed,
             threads=1,
         )

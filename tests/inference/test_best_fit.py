@@ -124,3 +124,30 @@ def test_abc_reaches_the_small_end_of_a_prior_that_spans_decades(seed):
         0.5, abs=error
     )
     assert result.log_evidence == pytest.approx(np.log(6 / 8 * 0.002), abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("line", "law", "below"),
+    [
+        ("poisson(m)", stats.poisson, 4),
+        ("negbin(mean = m, size = 3)", lambda m: stats.nbinom(3, 3 / (3 + m)), 4),
+        ("normal(m, 2)", lambda m: stats.norm(m, 2), 5),
+    ],
+)
+def test_a_suppressed_count_has_the_probability_of_its_range(line, law, below):
+    def minus_log_likelihood(m):
+        exact = getattr(law(m), "logpmf" if below == 4 else "logpdf")([6, 9]).sum()
+        return -exact - 3 * law(m).logcdf(below) - law(m).logsf(10)
+
+    parsed = model(f"time 0 to 6 ;; m ~ uniform(0, 20) ;; observe y ~ {line}")
+    found = ep.fit(parsed, data={"t": range(6), "y": ["<5", 6, "<5", 9, "<5", ">10"]}, seed=1)
+    exact = optimize.minimize_scalar(minus_log_likelihood, bounds=(1, 15))
+    assert (found.estimates["m"], found.log_likelihood) == pytest.approx(
+        (exact.x, -exact.fun), rel=1e-4
+    )
+
+
+def test_a_column_of_the_data_is_the_number_of_trials():
+    parsed = model('time 0 to 3 ;; p ~ beta(1, 1) ;; observe y ~ binomial(column("tested"), p)')
+    data = {"t": [1, 2, 3], "y": [1, 2, 7], "tested": [10, 20, 30]}
+    assert ep.fit(parsed, data=data, seed=1).estimates["p"] == pytest.approx(10 / 60, rel=1e-5)

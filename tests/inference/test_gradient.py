@@ -109,6 +109,7 @@ def test_switches_events_and_priors(lines):
     [
         "poisson(delayed(incidence(new, 3), gamma(mean = a / 3, sd = 2)))",
         "poisson(delayed(incidence(new, 3), lognormal(mean = 4, sd = a / 9)))",
+        "poisson(delayed(incidence(new, 3), gamma(shape = a / 99, scale = 1)))",
         "poisson(a * delayed(cumulative(new), uniform(1, 3)) / 50)",
         "binomial(200, a * I / 9000)",
         "normal(I, a)",

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -148,3 +150,8 @@ def test_look_up_by_a_label_that_is_a_number():
     assert np.isnan(solved["none"]).tolist() == [False, True, True]
     with pytest.raises(ep.InputError, match="needs dates"):
         model("time 0 to 2 ;; d = weekday(t)")
+
+
+def test_a_model_can_be_sent_to_another_process():
+    parsed = model(WALK.format("") + " ;; a ~ gamma(mean = 1, sd = 1)")
+    assert np.array_equal(paths(pickle.loads(pickle.dumps(parsed))), paths(parsed))

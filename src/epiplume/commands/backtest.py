@@ -82,6 +82,8 @@ class Backtest(ModelResult):
     def view(self) -> Table:
         left = {
             "log_wis",
+            "relative_log_wis",
+            "bias",
             "model" * (len(self.relative_wis) == 1),
             "failed" * (not self.points["failed"].any()),
         }

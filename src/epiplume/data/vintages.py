@@ -142,4 +142,4 @@ def _overlaid(newer: Series, older: Series) -> Series:
     for series in older, newer:
         lines[np.searchsorted(times, series.times)] = series.lines
     parts = (joined(getattr(newer, x), getattr(older, x)) for x in ("values", "bounds", "columns"))
-    return Series(newer.source, times, next(parts), lines, *parts)
+    return Series(newer.source, times, next(parts), lines, next(parts), next(parts))

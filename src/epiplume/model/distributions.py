@@ -37,6 +37,7 @@ class Frozen:
     @np.errstate(all="ignore")
     def __init__(self, name: str, arguments: Mapping[str, Any]) -> None:
         self.family = family = FAMILIES[name]
+        self._given = name, arguments
         self._parameters = family.parameters(arguments)
         self._truncated = "lower" in arguments or "upper" in arguments
         self._lower = arguments.get("lower", -np.inf)
@@ -52,6 +53,9 @@ class Frozen:
             if family.sf and family.isf and np.all(family.cdf(edges[0], *self._parameters) > 0.5):
                 self._cdf, self._ppf = family.sf, family.isf
             self._from, self._to = (self._cdf(edge, *self._parameters) for edge in edges)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frozen, self._given
 
     @np.errstate(all="ignore")
     def fault(self) -> str | None:

@@ -20,6 +20,8 @@ from epiplume.model.families import FAMILIES
 from epiplume.model.model import counter_of
 
 _SMOOTH = ("gamma", "lognormal", "weibull", "exponential")
+_MOST_PRODUCTS = 2_000_000
+_WHOLE = 400  # cells of a delay that are worth working out beyond the end of the data
 _TAIL = 1e-7  # of a delay, which is left out
 
 
@@ -110,28 +112,46 @@ class Run:
         return tape.dot(convolved[delay.places], tape.constant(delay.weights))
 
     def _lag_weights(self, delay: Delay) -> Cells:
-        """From the density, since the gamma's distribution function has no cheap derivative."""
-        tape, stated, model = self._tape, delay.distribution, self._model
-        given = dict(
-            zip(stated.arguments, tape.value(list(stated.arguments.values())), strict=True)
-        )
-        likely = model.values(self._likely.columns)
+        tape, stated = self._tape, delay.distribution
+        likely = self._model.values(self._likely.columns)
         longest = np.nanmax(stated.given(likely).quantile(np.float64(1 - _TAIL)), initial=0)
-        cells = max(2, math.ceil(min(longest / delay.cell, delay.cells)))
-        if all(x < 0 for x in given.values()):
+        whole = max(2, math.ceil(min(1.2 * longest / delay.cell, 1e9)))
+        cells = max(2, min(whole, delay.cells))
+        if cells * len(delay.ends) > _MOST_PRODUCTS:
+            raise NoGradientError("a delay that spans so many steps")
+        if all(x < 0 for x in tape.value(list(stated.arguments.values()))):
             return tape.constant(delay.lag_weights(likely)[: 2 * cells + 1, 0])
-        if stated.family not in _SMOOTH or given.keys() & {"lower", "upper"}:
+        if stated.family not in _SMOOTH or stated.arguments.keys() & {"lower", "upper"}:
             raise NoGradientError(f"an uncertain delay that is not {' or '.join(_SMOOTH)}")
-        family, lag = FAMILIES[stated.family], symbol("lag of a delay")
+        if whole > max(2 * cells, _WHOLE):
+            return self._from_density(delay, cells)
+        # The rule is poor at a pole at 0, but the first weight is also what the others leave.
+        later, rest = self._from_density(delay, whole)[1:], symbol("other weights")
+        first = tape.value(
+            [graph.ONE - rest], {rest: tape.dot(later[None], tape.constant([[1.0]]))}
+        )
+        return np.append(first[0], later[: 2 * cells])
+
+    def _from_density(self, delay: Delay, cells: int) -> Cells:
+        """Since the gamma's distribution function has no cheap derivative."""
+        tape, stated, lag = self._tape, delay.distribution, symbol("lag of a delay")
+        family = FAMILIES[stated.family]
         parameters = family.parameters({key: Traced(x) for key, x in stated.arguments.items()})
         density = expression_of(np.exp(family.log_density(Traced(lag), *parameters)))
         first, later = gauss_rule(True, 3), gauss_rule(False, 3)
         cell = np.repeat(np.arange(cells), [len(first[0])] + [len(later[0])] * (cells - 1))
         u, w = (np.append(a, np.tile(b, cells - 1)) for a, b in zip(first, later, strict=True))
         (values,) = tape.value([density], {lag: tape.constant((cell + u) * delay.cell)})
-        rule = np.zeros((2 * cells + 1, len(u)))
-        for j, basis in enumerate(((1 - u) * (1 - 2 * u), 4 * u * (1 - u), u * (2 * u - 1))):
-            rule[2 * cell + j, np.arange(len(u))] = basis * w * delay.cell
-        used = np.argsort(rule == 0, axis=1, kind="stable")[:, : len(first[0]) + len(later[0])]
-        factors = tape.constant(np.take_along_axis(rule, used, 1))
-        return tape.dot(values[used], factors, (rule != 0).sum(axis=1))
+        # A point's weight takes in its own cell, or the two that it ends.
+        points, basis = (
+            np.arange(2 * cells + 1),
+            np.array([(1 - u) * (1 - 2 * u), 4 * u * (1 - u), u * (2 * u - 1)]),
+        )
+        low, high = (
+            np.searchsorted(cell, (points - 1) // 2),
+            np.searchsorted(cell, points // 2, "right"),
+        )
+        used = np.minimum(low[:, None] + np.arange((high - low).max()), high[:, None] - 1)
+        factors = basis[points[:, None] - 2 * cell[used], used] * w[used] * delay.cell
+        factors[np.arange(used.shape[1]) >= (high - low)[:, None]] = 0
+        return tape.dot(values[used], tape.constant(factors), high - low)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplume.arrays import Array, aligned
+from epiplume.errors import NoGradientError
 from epiplume.inference.mcmc.diagnostics import diagnose, good_enough
 from epiplume.inference.mcmc.nuts_kernel import (
     ARRAYS,
@@ -38,6 +39,7 @@ _TARGETS = (
 DIVERGENT = 0.001  # the share of iterations that may diverge
 _WINDOWS = (24, 48, 96, 192, 384)  # draws of each of 16 chains; it stops once the metric settles
 _TUNING = 12
+_FINEST = 16  # times as many steps as were enough at the mode
 _AT_A_TIME = 5e8  # rows of the tape between reports of progress and checkpoints
 _ACCEPTANCE, _STEPS, _DIVERGING, _STEP_SIZE = range(4)
 
@@ -86,7 +88,7 @@ class Nuts:
         save: Callable[["Nuts"], None],
     ) -> None:
         self.density, self.state, self._streams, self._save = density, state, streams, save
-        self._chains = state.points.shape[1]
+        self._chains, self._first_steps = state.points.shape[1], density.steps or 1
         self._packed: tuple[Arrow | None, dict[str, Array]] = None, {}
 
     def warm_up(self, max_runs: int) -> None:
@@ -165,6 +167,8 @@ class Nuts:
         density = self.density
         if (error := self.step_error()[1]) < 2 * STEP_ERROR:
             return False
+        if self.density.steps > _FINEST * self._first_steps:
+            raise NoGradientError("a solution that no fixed step follows accurately")
         self.density = finer(density, error, density.problem.draws(density.values(self._some())))
         self._start_again()
         return True

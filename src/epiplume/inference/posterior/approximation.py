@@ -17,7 +17,7 @@ from epiplume.stats.quantiles import quantiles_of
 
 # The sd over the posterior of the error of the log-likelihood. No mean moves by more sds than it.
 STEP_ERROR = 0.04
-_HALVINGS = 10
+_HALVINGS = 7
 _NEGLIGIBLE = 9  # of log mass: a mode this far below the best is left out
 _CHECKED = 16
 _MOST_MODES = 8
@@ -67,6 +67,7 @@ def find_modes(
 
 
 def _accurate(mode: Mode, search: "_Search", rng: np.random.Generator) -> Mode:
+    errors = [np.inf] * 2
     for _ in range(_HALVINGS):
         density, points = mode.density, mode.typical(_CHECKED, rng)
         error, likely = (
@@ -75,6 +76,9 @@ def _accurate(mode: Mode, search: "_Search", rng: np.random.Generator) -> Mode:
         )
         if error < STEP_ERROR:
             return replace(mode, density=_coarsest(density, points, error, likely))
+        if error > errors[-2] / 2:  # then the step is not the cause
+            break
+        errors.append(error)
         mode = search.climbed(finer(density, error, likely), mode.centre)
     raise NoGradientError("a solution that no fixed step follows accurately")
 

@@ -1,5 +1,7 @@
 """Past forecasts over the final data, how well they were calibrated, and their skill by origin."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -32,10 +34,10 @@ def forecasts(result: Backtest) -> Figure:
                 dict(zip(HUB_QUANTILES, quantiles[:, at], strict=True)),
             )
             for low, high, alpha in (0.025, 0.975, 0.15), (0.25, 0.75, 0.35):
-                shade = {"color": style.BLUE, "alpha": alpha, "lw": 0 if len(x) > 1 else 5}
+                shade: Any = {"color": style.BLUE, "alpha": alpha, "lw": 0 if len(x) > 1 else 5}
                 axes.fill_between(
                     x, q[low], q[high], label=f"{100 * (high - low):.0f}% interval", **shade
-                )  # type: ignore[arg-type]
+                )
             axes.plot(x, q[0.5], color=style.BLUE, lw=1, label="median")
         if (final := result.final[label]) is not None and name in final.values:
             shown = (final.times >= span[0]) & (final.times <= span[1])
