@@ -11,11 +11,11 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 -m "not validate"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not validate"
 
 validate: .venv/.dev
-	$(BIN)/pytest -q -n 2 -m validate
-	RELATION_EXAMPLES=40 $(BIN)/pytest -q -n 2 tests/test_relations.py
+	$(BIN)/pytest -q -n 2 --dist worksteal -m validate
+	RELATION_EXAMPLES=40 $(BIN)/pytest -q -n 2 --dist worksteal tests/test_relations.py
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -34,9 +34,10 @@ def completeness(vintages, back):
         if week in now.index[: -1 - back]:
             both = (table.loc[week] + now.loc[week]).notna()
             first, later = first + table.loc[week].where(both, 0), later + now.loc[week].where(both, 0)
-    # A state with few admissions says little, so it is drawn towards the whole country.
+    # A state with few admissions says little, so it is drawn towards the whole country. The
+    # power draws all towards 1, since a gap in one week's reports often does not recur.
     country = (first.sum() + 98) / (later.sum() + 100)
-    return ((first + 100 * country) / (later + 100)).clip(0.4, 1.2) ** 0.8
+    return ((first + 100 * country) / (later + 100)).clip(0.4, 1.2) ** 0.85
 
 
 def forecast(task):
