@@ -98,9 +98,10 @@ def test_the_swiss_model_has_the_published_mode_and_a_larger_one():
     assert result.converged
     assert said(result.warnings, "separate modes")
     modes = result.to_pandas("modes").set_index(["mode", "parameter"])
-    published = modes.loc[2, "p_reported"][["q0.025", "q0.5", "q0.975"]].tolist()
+    modes = modes.loc[modes.xs("gamma", level="parameter")["mean"].idxmax()]
+    published = modes.loc["p_reported"][["q0.025", "q0.5", "q0.975"]].tolist()
     assert published == pytest.approx([0.0255, 0.0317, 0.0403], abs=0.001)
-    assert modes.loc[2, "phi_inv"]["q0.5"] == pytest.approx(0.123, abs=0.003)
+    assert modes.loc["phi_inv"]["q0.5"] == pytest.approx(0.123, abs=0.003)
 
     def log_likelihood(x):
         """By SciPy alone."""

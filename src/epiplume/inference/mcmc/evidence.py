@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from epiplume.arrays import Array
+from epiplume.inference.mcmc.borders import within
+from epiplume.inference.mcmc.nuts import Nuts
 from epiplume.inference.posterior.arrow import Arrow
-from epiplume.inference.posterior.density import Density
 from epiplume.lazy import special
 from epiplume.stats.convergence import size_of_mean
 
@@ -21,17 +22,22 @@ def gaussian_log_density(z: Array, axes: Arrow) -> Array:
 
 
 @np.errstate(all="ignore")
-def log_evidence(
-    density: Density, draws: Array, heights: Array, axes: Arrow, rng: np.random.Generator
-) -> tuple[float, float]:
+def log_evidence(chains: Nuts, rng: np.random.Generator) -> tuple[float, float]:
     """With its standard error. Half of the chains shape a Gaussian, and the rest bridge to it."""
+    density, draws, heights, axes = (
+        chains.density,
+        chains.state.draws,
+        chains.state["lp"],
+        chains.state.axes,
+    )
     size, half = len(draws), draws.shape[1] // 2
     first, later = draws[:, :half].reshape(size, -1), draws[:, half:].reshape(size, -1)
     centre, width = first.mean(axis=1, keepdims=True), axes.layout.width
     weight = 1 / (1 + first.shape[1] / (8 * width))
     axes = axes @ axes.layout.covariance(axes.solve(first)).block_factor(1, weight)
     z = rng.standard_normal((size, min(later.shape[1], 4096)))
-    proposed = density(centre + axes.times(z)).value - gaussian_log_density(z, axes)
+    proposed = density(points := centre + axes.times(z)).value - gaussian_log_density(z, axes)
+    proposed[~within(chains.borders, points)] = -np.inf
     drawn = heights[half:].ravel() - gaussian_log_density(axes.solve(later - centre), axes)
     found = float(np.median(drawn))
     for _ in range(_ROUNDS):

@@ -1,12 +1,16 @@
 """NUTS at each mode of the posterior, and the draws mixed in proportion to the modes' masses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.errors import NoGradientError, listing
+from epiplume.errors import NoGradientError
+from epiplume.expr.graph import connected
+from epiplume.inference.mcmc.borders import border, distances
 from epiplume.inference.mcmc.checkpoint import Checkpoint
 from epiplume.inference.mcmc.diagnostics import converged, warn_of_far_tails
 from epiplume.inference.mcmc.evidence import log_evidence
@@ -19,7 +23,7 @@ from epiplume.messages import note, percent, plural, warn
 from epiplume.model import Stream, stream
 from epiplume.stats.resampling import systematic
 
-_MOST_FOR_NUTS = 3  # modes, where another sampler can take over
+_MOST_FOR_NUTS = 6  # modes, where another sampler can take over
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class _Part:
     diagnostics: dict[str, Array]
     log_mass: float
     error: float
+    mode: int
 
     def overlaps(self, other: Array) -> bool:
         """Whether `other` values reach into these, along the line that best tells them apart."""
@@ -52,33 +57,52 @@ def sample_by_nuts(
     modes = find_modes(problem, stream(seed, Stream.NUTS, 0))
     if fallback and len(modes) > _MOST_FOR_NUTS:
         raise NoGradientError("many modes")
+    pairs = {(j, k): border(modes[j], modes[k]) for j, k in combinations(range(len(modes)), 2)}
+    borders = {pair: x for pair, x in pairs.items() if x is not None}
     for k, mode in enumerate(modes):
-        sampler = _chains(k, mode, chains, checkpoint)
-        if any(
-            x.overlaps(sampler.density.values(mode.typical(64, stream(seed, Stream.NUTS, 4, k))))
-            for x in parts
-        ):
-            continue
+        own = [x if k == j else -x for (j, i), x in borders.items() if k in (j, i)]
+        sampler = _chains(k, mode, np.reshape(own, (-1, mode.density.size + 1)), chains, checkpoint)
         values, diagnostics = sampler.sample(length, max_runs)
-        if not any(x.overlaps(values) for x in parts):
-            state, rng = sampler.state, stream(seed, Stream.NUTS, 3, k)
-            mass, error = log_evidence(sampler.density, state.draws, state["lp"], state.axes, rng)
-            parts.append(_Part(sampler, values, diagnostics, mass + sampler.step_error()[0], error))
-    return _mixed(problem, parts, stream(seed, Stream.NUTS, 5))
+        if not any(x.overlaps(values) for x in parts if (x.mode, k) not in borders):
+            mass, error = log_evidence(sampler, stream(seed, Stream.NUTS, 3, k))
+            mass += sampler.step_error()[0]
+            parts.append(_Part(sampler, values, diagnostics, mass, error, k))
+    return _mixed(problem, parts, _joined(parts, borders), stream(seed, Stream.NUTS, 5))
 
 
-def _chains(k: int, mode: Mode, count: int, checkpoint: Checkpoint) -> Nuts:
+def _joined(parts: list[_Part], borders: Mapping[tuple[int, int], Array]) -> list[list[int]]:
+    """The parts in groups. Those whose draws crowd up to their border are one mode after all."""
+
+    def crowds(part: _Part, plane: Array) -> bool:
+        draws = part.chains.state.draws
+        gaps = abs(distances(plane[None], draws.reshape(len(draws), -1)))
+        return bool(np.mean(gaps < 0.5 * gaps.std()) > 0.01)
+
+    links = [[k] for k in range(len(parts))]
+    for (j, a), (k, b) in combinations(enumerate(parts), 2):
+        plane = borders.get((a.mode, b.mode))
+        links += [[j, k]] * (plane is not None and crowds(a, plane) and crowds(b, plane))
+    return connected(links)
+
+
+def _chains(k: int, mode: Mode, borders: Array, count: int, checkpoint: Checkpoint) -> Nuts:
     rng = stream(checkpoint.seed, Stream.NUTS, 2, k)
-    density, state = checkpoint.restored(k, mode) or (mode.density, first_state(mode, count, rng))
+    density, state = checkpoint.restored(k, mode) or (
+        mode.density,
+        first_state(mode, borders, count, rng),
+    )
     return Nuts(
         density,
         state,
+        borders,
         partial(stream, checkpoint.seed, Stream.NUTS, 1, k),
         partial(checkpoint.keep, k),
     )
 
 
-def _mixed(problem: Problem, parts: list[_Part], rng: np.random.Generator) -> Sample:
+def _mixed(
+    problem: Problem, parts: list[_Part], groups: list[list[int]], rng: np.random.Generator
+) -> Sample:
     masses = np.array([x.log_mass for x in parts])
     weighed = bool(np.isfinite(masses).all())
     total = float(np.logaddexp.reduce(masses)) if weighed else np.nan
@@ -94,8 +118,11 @@ def _mixed(problem: Problem, parts: list[_Part], rng: np.random.Generator) -> Sa
     diagnostics = {k: rule([x.diagnostics[k] for x in used], axis=0) for k, rule in worst.items()}
     if not weighed:
         note("there are too many inputs for the evidence to be estimated from these draws")
-    if len(used) > 1:
-        _warn_of_modes(problem, parts, shares if weighed else None)
+    labels = np.array([next(j for j, x in enumerate(groups) if k in x) for k in range(len(parts))])[
+        which
+    ]
+    if several := len(np.unique(labels)) > 1:
+        _warn_of_modes(problem, [values[:, labels == k] for k in np.unique(labels)], weighed)
     warn_of_far_tails(problem, values)
     sound = converged(problem, diagnostics) & _few_divergences(problem, used)
     return Sample(
@@ -105,23 +132,26 @@ def _mixed(problem: Problem, parts: list[_Part], rng: np.random.Generator) -> Sa
         total,
         float(np.linalg.norm(shares * [x.error for x in parts])),
         dict(zip(STATISTICS, statistics, strict=True)),
-        which if len(used) > 1 else None,
+        labels if several else None,
     )
 
 
-def _warn_of_modes(problem: Problem, parts: list[_Part], shares: Array | None) -> None:
-    middles, spreads = (
-        np.array([f(x.values, axis=(1, 2)) for x in parts]) for f in (np.median, np.std)
+def _warn_of_modes(problem: Problem, draws: list[Array], weighed: bool) -> None:
+    """The inputs that are named are those that best tell each two modes apart."""
+    draws = sorted(draws, key=np.size, reverse=True)
+    middles, spreads = (np.array([f(x, axis=1) for x in draws]) for f in (np.median, np.std))
+    pairs = combinations(range(len(draws)), 2)
+    gaps = (abs(middles[j] - middles[k]) / (spreads[j] + spreads[k] + 1e-300) for j, k in pairs)
+    named = sorted({int(x.argmax()) for x in gaps})[:3]
+    places = [" and ".join(f"{problem.free[j]} = {x[j]:.3g}" for j in named) for x in middles]
+    total = sum(x.size for x in draws)
+    found = "; ".join(
+        f"{percent(x.size / total)} near {y}" for x, y in zip(draws, places, strict=True)
     )
-    j = int((np.ptp(middles, axis=0) / spreads.sum(axis=0)).argmax())
-    places = [f"{problem.free[j]} = {x:.3g}" for x in middles[:, j]]
-    if shares is None:
-        found = f"near {listing(places)}. Their masses are not known, so each has an equal share"
-    else:
-        found = listing(f"{percent(p)} near {x}" for p, x in zip(shares, places, strict=True))
+    unknown = " Their masses could not be estimated, so those shares mean nothing." * (not weighed)
     warn(
-        f"the posterior has separate modes: {found}. The draws mix them, and --table modes "
-        "describes each. If one is not plausible, rule it out with a prior or a `require` line."
+        f"the posterior has separate modes: {found}.{unknown} The draws mix them, and "
+        "--table modes describes each. If one is not plausible, rule it out with `require`."
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from epiplume.arrays import Array, aligned
 from epiplume.errors import NoGradientError
+from epiplume.inference.mcmc.borders import within
 from epiplume.inference.mcmc.diagnostics import diagnose, good_enough
 from epiplume.inference.mcmc.nuts_kernel import (
     ARRAYS,
@@ -73,10 +74,11 @@ class State:
         return int(self.statistics[0].size * self.thin)
 
 
-def first_state(mode: Mode, chains: int, rng: np.random.Generator) -> State:
-    size = mode.density.size
+def first_state(mode: Mode, borders: Array, chains: int, rng: np.random.Generator) -> State:
+    size, points = mode.density.size, mode.typical(chains, rng)
     empty = np.empty((size, chains, 0)), np.empty((len(STATISTICS), chains, 0))
-    return State(mode.typical(chains, rng), mode.centre, mode.axes, size**-0.25, *empty)
+    points = np.where(within(borders, points), points, mode.centre)
+    return State(points, mode.centre, mode.axes, size**-0.25, *empty)
 
 
 class Nuts:
@@ -84,10 +86,12 @@ class Nuts:
         self,
         density: Density,
         state: State,
+        borders: Array,
         streams: Callable[[int], np.random.Generator],
         save: Callable[["Nuts"], None],
     ) -> None:
         self.density, self.state, self._streams, self._save = density, state, streams, save
+        self.borders = borders
         self._chains, self._first_steps = state.points.shape[1], density.steps or 1
         self._packed: tuple[Arrow | None, dict[str, Array]] = None, {}
 
@@ -252,6 +256,8 @@ class Nuts:
                     out=out,
                     work=scratch,
                     cancel=cancel_flag(),
+                    borders=self.borders,
+                    n_borders=len(self.borders),
                     size=size,
                     length=length,
                     thin=thin,

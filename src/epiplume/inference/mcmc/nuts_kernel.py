@@ -106,7 +106,14 @@ class _Sampler:
             gradient.address,
             self.size,
         )
-        return self.found[0]
+        height = fn.variable(self.found[0])
+        for k in fn.range(0, args["n_borders"]):
+            border = args["borders"].at(k * (self.size + 1))
+            side = fn.variable(fn.vector(border.at(self.size).load()))
+            for i in self._each():
+                side.set(side.get() + self.x[i] * border.at(i).load())
+            height.set(-math.inf, side.get() > 0.0)
+        return height.get()
 
     def run(self) -> None:
         fn, everyone = self.fn, self.fn.vector(True, BOOL)
@@ -273,9 +280,9 @@ class _Sampler:
 def nuts_kernel() -> Native:
     module = new_module(host().width)
     pointers = "density context columns entries back_columns back_entries centre z keys steps"
-    pointers += " out work cancel"
+    pointers += " out work cancel borders"
     kinds = dict.fromkeys(pointers.split(), PTR) | dict.fromkeys(
-        ("size", "length", "thin", "longest"), I64
+        ("size", "length", "thin", "longest", "n_borders"), I64
     )
     entry = module.function("entry", **kinds, gain=F64, target=F64)
     _define_product(

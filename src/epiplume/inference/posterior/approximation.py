@@ -18,7 +18,7 @@ from epiplume.stats.quantiles import quantiles_of
 # The sd over the posterior of the error of the log-likelihood. No mean moves by more sds than it.
 STEP_ERROR = 0.04
 _HALVINGS = 7
-_NEGLIGIBLE = 9  # of log mass: a mode this far below the best is left out
+_NEGLIGIBLE = 7.5  # of log mass: a mode this far below the best is left out
 _CHECKED = 16
 _MOST_MODES = 8
 _MOST_TILTED = 16
@@ -62,7 +62,10 @@ def find_modes(
     step, likely = _first_step(problem, sample)
     density = Density(problem, step, likely, flat)
     search = _Search(density, sample, rng)
-    modes = _distinct([search.settled(x) for x in search.from_afar(density, starts)])
+    modes = search.from_afar(density, starts)
+    for _ in range(2 * (len(modes) > 1 and not starts)):  # where there are two, there may be more
+        modes = _distinct([*modes, *search.from_afar(density, starts)])
+    modes = _distinct([search.settled(x) for x in modes])
     return _distinct([_accurate(mode, search, rng) for mode in modes])
 
 
@@ -150,7 +153,7 @@ class _Search:
     def from_afar(self, density: Density, starts: int | None) -> list[Mode]:
         """Scales are held at first: the joint mode has them at 0 or far too large."""
         size = density.size
-        starts = starts or (32 if size <= 6 else 16 if size <= 12 else 6 if size <= 200 else 2)
+        starts = starts or (48 if size <= 12 else 6 if size <= 200 else 2)
         moves = np.tile(self._sample - self._middle[:, None], 4 if size <= 200 else 1)
         moves = self._rng.permuted(moves, axis=1) * self._rng.choice([0.3, 1, 1, 3], moves.shape[1])
         moves[density.levels] *= 0.2
