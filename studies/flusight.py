@@ -44,7 +44,11 @@ def forecast(task):
     """Quantiles for each state, and for the country as the sum of each member's states."""
     reference, vintages, population = task
     newest = vintages[-1].dropna(how="all").index[-1]
-    start, end, states = newest - FITTED * WEEK, reference + 3 * WEEK, population.index
+    start, end = newest - FITTED * WEEK, reference + 3 * WEEK
+    recent = vintages[-1].loc[start + WEEK :].round().clip(lower=0).dropna(axis=1, how="all")
+    if silent := sorted(set(population.index) - set(states := recent.columns)):
+        print(reference.date(), "no recent data, and so no forecast:", *silent, file=sys.stderr)
+    population, vintages = population[states], [x[states] for x in vintages]
     lines = [
         f"time {start.date()} to {end.date()} every 1 week",
         f"index location = {', '.join('s' + states)}",
@@ -53,11 +57,8 @@ def forecast(task):
         f"complete[location] = {completeness(vintages, 0).tolist()}",
         f"next_complete[location] = {completeness(vintages, 1).tolist()}",
     ]
-    recent = vintages[-1].loc[start + WEEK :].round().clip(lower=0).dropna(axis=1, how="all")
     data = recent.rename(columns=lambda x: f"value[s{x}]").reset_index()
     observed = [f"value[s{x}]" for x in states]
-    for name in set(observed) - set(data):
-        data[name] = np.nan
     seed = reference.toordinal()
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
