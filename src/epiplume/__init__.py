@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from epiplume.commands.forecast import forecast as forecast
     from epiplume.commands.fuzzy import fuzzy as fuzzy
     from epiplume.commands.mcmc import mcmc as mcmc
+    from epiplume.commands.optimise import optimise as optimise
     from epiplume.commands.outcomes import outcomes as outcomes
+    from epiplume.commands.pfilter import pfilter as pfilter
     from epiplume.commands.residuals import residuals as residuals
     from epiplume.commands.score import score as score
     from epiplume.commands.sensitivity import sensitivity as sensitivity
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from epiplume.io.loading import parse as parse
     from epiplume.model.draws import Draws as Draws
     from epiplume.model.model import Model as Model
+    from epiplume.present.explore import explore as explore
     from epiplume.present.plots import plot as plot
     from epiplume.present.report.page import report as report
     from epiplume.present.saving import save as save
@@ -44,8 +47,9 @@ if TYPE_CHECKING:
 # In the order of --help. Each is a function in the module of its name in `commands`.
 COMMANDS = (
     *("models", "check", "solve", "forecast", "outcomes", "sensitivity", "distribution", "fuzzy"),
-    *("fit", "residuals", "bootstrap", "abc", "mcmc", "score", "backtest"),
+    *("fit", "residuals", "bootstrap", "abc", "mcmc", "pfilter", "score", "backtest"),
     *("stability", "series", "compare", "convert", "report"),
+    *("optimise", "explore"),
 )
 # Each name is imported when it is first used, so that a command loads only what it needs.
 _HOMES = {
@@ -57,6 +61,7 @@ _HOMES = {
     "Draws": "model.draws",
     "Model": "model.model",
     "Result": "results.result",
+    "explore": "present.explore",
     "plot": "present.plots",
     "report": "present.report.page",
     "save": "present.saving",

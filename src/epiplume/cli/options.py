@@ -22,6 +22,20 @@ class _Count(click.ParamType):  # type: ignore[type-arg]
         raise click.BadParameter(f"`{value}` is not a whole number.", ctx, param)
 
 
+class _Number(click.ParamType):  # type: ignore[type-arg]
+    """Also a fraction, as in --step 1/7."""
+
+    name = "number"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        top, slash, bottom = str(value).partition("/")
+        with suppress(ValueError, ZeroDivisionError):
+            return float(top) / float(bottom if slash else 1)
+        raise click.BadParameter(f"`{value}` is not a number.", ctx, param)
+
+
 OUTPUT = {
     "format": Option("NAME", "table (default), csv or json."),
     "table": Option("NAME", "Print another of the result's tables instead of the main one."),
@@ -40,7 +54,7 @@ def click_option(name: str, option: Option, hidden: bool = False) -> click.Optio
     text = option.help + " Repeatable." * option.repeatable
     text += "" if option.default is None else f" Default: {option.default}."
     takes = set(get_args(option.type) or [option.type]) - {type(None)}
-    kind: Any = _Count() if takes == {int} else float if takes == {float} else str
+    kind: Any = _Count() if takes == {int} else _Number() if takes == {float} else str
     kind = click.Choice(["table", "csv", "json"]) if name == "format" else kind
     shown: Any = {"metavar": option.metavar, "help": text, "hidden": hidden}
     return click.Option(flag, type=kind, multiple=True, callback=partial(_joined, option), **shown)

@@ -15,7 +15,7 @@ from epiplume.commands.refits import Refitter
 from epiplume.data.options import reading_in
 from epiplume.data.series import Series
 from epiplume.data.vintages import Vintages
-from epiplume.engine import ODE_SOLVERS, Numerics
+from epiplume.engine import SOLVERS, Numerics
 from epiplume.errors import ComputationError, InputError, listing, unknown
 from epiplume.inference.backtesting.checkpoint import NAME, Checkpoint, Refit, checkpoint_from
 from epiplume.inference.backtesting.origins import (
@@ -39,6 +39,7 @@ from epiplume.options.shared import (
     Edits,
     Free,
     MaxRuns,
+    Particles,
     Resume,
     Seed,
     Variables,
@@ -140,11 +141,12 @@ class _Options(Numerics, Edits, total=False):
     method: Annotated[str | None, Option("NAME", "nuts, de or laplace, as for mcmc.")]
     samples: Annotated[int | None, Option("N", "Draws in each fit.", 4096)]
     max_runs: MaxRuns
+    particles: Particles
     target: Annotated[str | None, Option("NAME", "For --table hub: the target's name.")]
     seed: Seed
 
 
-_COMMAND = Command(ODE_SOLVERS, defaults={"rtol": 1e-7, "max_runs": 1_000_000})
+_COMMAND = Command((*SOLVERS, "master"), defaults={"rtol": 1e-7, "max_runs": 1_000_000})
 
 
 @_COMMAND
@@ -214,6 +216,7 @@ def _check(requests: Sequence[Request]) -> None:
 def _checkpoint(request: Request, out: Any, resume: bool) -> Checkpoint:
     names = ("window", "variables", "free", "method", "samples", "solver", "step", "rtol", "atol")
     identity = {name: repr(request[name]) for name in names}
+    identity |= {"particles": request.particles} if request.particles else {}
     identity |= {} if request["seed"] is None else {"seed": repr(request.seed)}
     folder = None if out is None else Path(out)
     if found := resumed(
@@ -234,7 +237,7 @@ def _refit(
         replace(x.model, axis=x.model.axis.adjusted(end), notes=(), warnings=()) for x in requests
     ]
     models = [replace(x, axis=replace(x.axis, own_end=end)) for x in models]
-    passed = "free", "method", "samples", "max_runs", *Numerics.__annotations__
+    passed = "free", "method", "samples", "max_runs", "particles", *Numerics.__annotations__
     options = {k: x for k, x in request.given.items() if k in passed and k != "cluster"}
     options = {"samples": request["samples"], "max_runs": request["max_runs"], **options}
     if options.get("method") == "laplace":

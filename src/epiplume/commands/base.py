@@ -9,20 +9,26 @@ from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args
 
 from epiplume.arrays import Array
-from epiplume.data.options import reading_in
+from epiplume.data.options import flag, reading_in
 from epiplume.engine import SOLVERS, Settings, choose_settings
 from epiplume.ensemble.members import Members
+from epiplume.ensemble.observed_data import with_columns
 from epiplume.ensemble.precedence import apply_draws
 from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
-from epiplume.io.loading import ModelLike, prepare
+from epiplume.io.loading import ModelLike, in_scenario, prepare
+from epiplume.io.runs import record_of
 from epiplume.messages import collecting, listening, note, warn
 from epiplume.model import USUAL, Design, Draws, Feature, Model, Stream, require_support, stream
 from epiplume.model.sampling import MAX_SAMPLES, with_walks
+from epiplume.model.scenarios import under
 from epiplume.model.timing import warn_of_timing
+from epiplume.model.walks import reaching
 from epiplume.options import Option, choices
+from epiplume.options.shared import Filtering
 from epiplume.results import Result
 
 if TYPE_CHECKING:
+    from epiplume.data.series import Series
     from epiplume.inference.problem import Problem
 
 _TIMED = 1024  # members in which the times of events are checked
@@ -108,16 +114,11 @@ class Request:
         until, every = (
             (self["until"], self["every"]) if "every" in command.options else (None, None)
         )
-        self.model = prepare(
-            model,
-            self["set"],
-            until,
-            every,
-            self["scenario"],
-            self["amounts"],
-            reading_in(self.given),
-            self["at"],
+        self._baseline = prepare(
+            model, self["set"], until, every, self["amounts"], reading_in(self.given), self["at"]
         )
+        self.model = in_scenario(self._baseline, self["scenario"])
+        self._take_solver_of_draws()
         require_support(self.model, f"`{command.name}`", command.supports)
         tables = (
             self.model.data or self.given.keys() & {"data", "draws"} or _reads_tables(self.model)
@@ -128,6 +129,40 @@ class Request:
     def __getitem__(self, name: str) -> Any:
         option = self._command.options.get(name)
         return self.given.get(name, option and option.default)
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
+        return record_of(self["draws"])
+
+    def _take_solver_of_draws(self) -> None:
+        """Inputs that were fitted with a stochastic solver mean little with another."""
+        fitted = self._record.get("filter") if "filter_until" in self._command.options else None
+        if not isinstance(fitted, dict) or (solver := fitted.get("solver")) not in SOLVERS:
+            return
+        if "solver" not in self.given:
+            note(f"--solver {solver} is used, as it was for the draws")
+        if self.given.setdefault("solver", solver) != solver:
+            note(f"the draws were fitted with --solver {solver}")
+        elif isinstance(step := fitted.get("step"), float):
+            self.given.setdefault("step", step)
+
+    @cached_property
+    def past(self) -> "Series | None":
+        """The data that the members follow, if they do."""
+        if "filter_until" not in self._command.options:
+            return None
+        if "solver" in self.given and self.settings.random:
+            from epiplume.inference.particle_filter.past import past_data
+
+            return past_data(self._baseline, self.given, self._record)
+        for name in sorted(self.given.keys() & Filtering.__annotations__):
+            warn(f"{flag(name)} has no effect without a stochastic solver")
+        return None
+
+    @property
+    def particles(self) -> int | None:
+        given = self["particles"]
+        return None if given is None else choices.whole(given, "--particles", 2, 10**7)
 
     @cached_property
     def seed(self) -> int:
@@ -143,18 +178,43 @@ class Request:
 
     @cached_property
     def settings(self) -> Settings:
-        return choose_settings(self.model, self.given, self["rtol"])
+        """The master equation is that of Gillespie's process, which stands in for paths."""
+        exact = {"solver": "gillespie"} if self["solver"] == "master" else {}
+        return choose_settings(self.model, self.given | exact, self["rtol"])
 
     def members(self, reading: bool = True, scenarios: Sequence[str] = (), **usual: Any) -> Members:
-        """`reading` says whether the reader's options are for --draws, and not for the data."""
+        """`reading` says whether the reader's options are for --draws, and not for the data.
+
+        Where the members follow the data, `model` becomes the one that they need.
+        """
         model, random = self.model, "solver" in self.given and self.settings.random
         if model.fuzzy:
             note(f"fuzzy, and so held at the nominal value here: {listing(model.fuzzy)}")
         source = self._design(usual) if self["draws"] is None else self._draws(reading, random)
+        if self.past:
+            source = self._following(self.past, Members(source), scenarios)
         members = Members(source, self.seed if random else None)
         if model.events or scenarios or self["scenario"]:
-            warn_of_timing(model, members.typical(_TIMED), [*scenarios, self["scenario"]])
+            warn_of_timing(self.model, members.typical(_TIMED), [*scenarios, self["scenario"]])
         return members
+
+    def _following(self, series: "Series", members: Members, scenarios: Sequence[str]) -> Draws:
+        from epiplume.inference.particle_filter import paths
+        from epiplume.inference.problem import Problem
+
+        model = paths.following(self._baseline, series)
+        self.model = in_scenario(model, self["scenario"])
+        joint = under(model, scenarios[1:]) if scenarios[1:] else self.model
+        problem = Problem(with_columns(joint, series), series, (), self.settings)
+        size = choices.whole(self["samples"], "--samples", most=10**7)
+        draws = members.first(size) if members.design else members.all()
+        paths.warn_of_early_measures(model, [*scenarios, self["scenario"]], draws)
+        from_priors = members.design is not None and model.steps != set(model.uncertain)
+        return paths.filtered_draws(problem, draws, size, self.particles, self.seed, from_priors)
+
+    def reach(self, end: float) -> None:
+        """Let the random walks run on to `end`."""
+        self._baseline, self.model = reaching(self._baseline, end), reaching(self.model, end)
 
     def _design(self, usual: Mapping[str, Any]) -> Design:
         if self["draw_missing"]:
@@ -171,23 +231,32 @@ class Request:
         size = self.given.get("samples")
         if "sampler" in self.given or (size and not (random or fill or self.model.walks)):
             raise InputError("--draws gives the members, so --samples and --sampler do not apply")
-        size = size and choices.whole(size, "--samples", most=10**7)
+        size = None if self.past else size and choices.whole(size, "--samples", most=10**7)
         draws = apply_draws(
             self.model, self["draws"], reading_in(self.given if reading else {}), fill, size
         )
-        if (random or fill or not self.model.steps <= draws.columns.keys()) and len(draws) < _FEW:
+        varies = random or fill or not self.model.steps <= draws.columns.keys()
+        if varies and len(draws) < _FEW and not self.past:
             warn(
                 f"each draw is run once, and {len(draws)} runs are too few to show what is random "
                 "within them. --samples 4096 repeats the draws."
             )
         return with_walks(self.model, draws, self.seed) if self.model.walks else draws
 
-    def problem(self, candidate: bool = False) -> "Problem":
+    def problem(self, candidate: bool = False, estimating: bool = True) -> "Problem":
         """A `candidate` in model selection may have nothing to estimate."""
         from epiplume.inference.setup import set_up
 
         choices.interval(self["level"])
-        return set_up(self.model, self.given, self.settings, candidate)
+        return set_up(self.model, self.given, self.settings, candidate, estimating)
+
+    def likelihood(self) -> "Problem":
+        """With a stochastic solver, the likelihood sums over all paths."""
+        from epiplume.inference.setup import for_likelihood
+
+        if self["particles"] and (self["solver"] == "master" or not self.settings.random):
+            warn(f"--solver {self['solver']} needs no filter, so --particles has no effect")
+        return for_likelihood(self.problem(), self._command.name, self["solver"] == "master")
 
 
 def _reads_tables(model: Model) -> bool:

@@ -49,7 +49,9 @@ class Bootstrap(Estimates):
         return {"estimate": list(self.estimates.values()), "flag": self._flags}
 
 
-_COMMAND = Command(ODE_SOLVERS, USUAL - {Feature.WALKS}, defaults={"rtol": 1e-8})
+_COMMAND = Command(
+    ODE_SOLVERS, USUAL - {Feature.WALKS, Feature.EXACT_COUNTS}, defaults={"rtol": 1e-8}
+)
 
 
 @_COMMAND

@@ -33,7 +33,7 @@ from epiplume.model import Draws
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import Option, choices
 from epiplume.options.choices import apply_preset
-from epiplume.options.shared import Amounts, Data, Forecasting, Quantiles
+from epiplume.options.shared import Amounts, Data, Filtering, Forecasting, Quantiles
 from epiplume.results import Table, Tables
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ class Forecast(Bands):
         )
 
 
-class _Options(HubOptions, Forecasting, total=False):
+class _Options(HubOptions, Filtering, Forecasting, total=False):
     pass
 
 
@@ -174,16 +174,20 @@ def forecast(
     Tables: forecast, budget, paths, final, hub. Plots: fan, paths, box.
     """
     preset = apply_preset(method, options)
-    request = Request(_COMMAND, model, options, quantiles=quantiles, amounts=amounts, **preset)
+    request = Request(
+        _COMMAND, model, options, quantiles=quantiles, amounts=amounts, data=data, **preset
+    )
     model, levels, times = request.model, request.levels, request.times
     if request["solver"] == "master":
         return _exact(request, precision)
     most: Any = {} if precision is None else {"samples": PRECISION_LIMIT}
     members = request.members(reading=data is None and not model.data, **most)
+    model = request.model
     if not model.uncertain and members.design and not request.settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
     names = choices.choose_variables(model, request["variables"], list(model.observations))
-    series = data_for(model, data, names, options)
+    recorded = request.past if data is None and not model.data else None
+    series = recorded or data_for(model, data, names, options)
     model = with_columns(model, series) if set(names) & set(model.observations) else model
     predictive = Predictive(model, request["variables"], members.first(1), request.seed)
     simulator = Simulator(model, times, predictive.keep, request.settings)
@@ -223,8 +227,14 @@ def forecast(
 
 def _exact(request: Request, precision: float | None) -> ExactForecast:
     if precision or request.given.keys() & {"draws", "samples"}:
-        raise InputError("--solver master has no members, so --draws and --samples do not apply")
-    if unused := [x for x in Numerics.__annotations__ if x in request.given and x != "solver"]:
+        raise InputError(
+            "--solver master has no members, so --draws and --samples do not apply. "
+            "--solver gillespie runs the same process for each draw."
+        )
+    ignored = [*Numerics.__annotations__, *Filtering.__annotations__]
+    if request["data"] is not None or request.model.data:
+        note("--solver master runs from the start; gillespie can go on from the data")
+    if unused := [x for x in ignored if x in request.given and x != "solver"]:
         warn(f"--solver master is exact, and ignores --{', --'.join(unused).replace('_', '-')}")
     warn_of_timing(request.model, Draws({}), [request["scenario"]])
     names = choices.choose_variables(request.model, request["variables"])

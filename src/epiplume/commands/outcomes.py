@@ -21,7 +21,7 @@ from epiplume.messages import note, percent, warn
 from epiplume.model import BASELINE, Draws, Model, join
 from epiplume.model.scenarios import WHICH, under
 from epiplume.options import Names, Option, choices, quantile_name
-from epiplume.options.shared import Quantiles, Running, Span
+from epiplume.options.shared import Data, Filtering, Quantiles, Running, Span
 from epiplume.results import ModelResult, Table, Tables, called, figure, with_interval
 from epiplume.stats.quantiles import describe
 
@@ -86,10 +86,12 @@ class Outcomes(ModelResult):
 
     def bands(self, scenario: str, times: Array, names: Sequence[str]) -> Array:
         """[level, variable, time]: the median and a 90% interval."""
-        model = self.model if scenario == BASELINE else under(self.model, [scenario])
-        simulator = Simulator(model, times, names, self._settings)
+        model = under(self.model, self.scenarios[1:]) if self.scenarios[1:] else self.model
         members = self._members.typical(2000)
-        return summarise(simulator, Members(members), (0.05, 0.5, 0.95)).quantiles
+        which = {WHICH: np.full(len(members), self.scenarios.index(scenario))}
+        simulator = Simulator(model, times, names, self._settings)
+        draws = Draws({**members.columns, **which})
+        return summarise(simulator, Members(draws), (0.05, 0.5, 0.95)).quantiles
 
     def view(self) -> Table:
         shown = {key: x for key, x in self.summary.columns.items() if key != "never" or x.any()}
@@ -110,8 +112,8 @@ class Outcomes(ModelResult):
         return Table.of_grid(axes, {**columns, **weights})
 
 
-class _Options(Running, Span, total=False):
-    pass
+class _Options(Running, Filtering, Span, total=False):
+    data: Data
 
 
 _COMMAND = Command(defaults={"level": 0.9, "rtol": 1e-7})
@@ -138,11 +140,11 @@ def outcomes(
     names = choices.among(variables, model.outcomes, "outcome") or list(model.outcomes)
     chosen = choices.among(scenario, [BASELINE, *model.scenarios], "scenario") or model.scenarios
     scenarios = (BASELINE, *(name for name in chosen if name != BASELINE))
-    levels, settings, members = (
-        request.levels,
-        request.settings,
-        request.members(scenarios=scenarios),
-    )
+    levels, settings = request.levels, request.settings
+    members = request.members(reading=not request.past, scenarios=scenarios)
+    model = request.model
+    if request["data"] is not None and not request.past:
+        warn("--data has no effect here. With a stochastic solver and --draws, members follow it.")
     choices.whole(members.size, "--samples", most=MAX_SAMPLES)
     joint = under(model, scenarios[1:]) if scenarios[1:] else model
     reader = OutcomeReader(joint, names, np.array([model.axis.stop]), settings)

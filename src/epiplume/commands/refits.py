@@ -10,7 +10,7 @@ import numpy as np
 from epiplume.commands.bootstrap import bootstrap
 from epiplume.commands.mcmc import mcmc
 from epiplume.data.series import Series
-from epiplume.engine import Simulator
+from epiplume.engine import ODE_SOLVERS, Simulator
 from epiplume.ensemble.hub_columns import times_at
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive
@@ -18,6 +18,7 @@ from epiplume.errors import EpiplumeError, InputError
 from epiplume.inference.backtesting.checkpoint import Refit
 from epiplume.inference.backtesting.origins import Case
 from epiplume.inference.estimates import Estimates
+from epiplume.inference.particle_filter.paths import after_the_data
 from epiplume.io.loading import prepare
 from epiplume.messages import collecting
 from epiplume.model import Model
@@ -70,6 +71,7 @@ class Refitter:
 
     def _forecast(self, model: Model, known: Series, targets: Any, seed: int) -> Refit:
         stated = all(x.distribution for x in model.observations.values())
+        stated |= self.options.get("solver", "auto") not in ODE_SOLVERS  # `mcmc` says what is amiss
         command: Any = mcmc if stated else bootstrap
         found: Estimates = command(
             model, data=known, seed=seed, **command.declaration.accepted(self.options)
@@ -77,8 +79,13 @@ class Refitter:
         model, names = found.model, [x for x in self.names if x in found.model.observations]
         predictive = Predictive(model, names, found.draws, seed)
         settings = replace(found.problem.settings, max_steps=10 * found.problem.settings.max_steps)
-        simulator = Simulator(model, targets, predictive.keep, settings)
         members = Members(found.problem.with_unused_inputs(found.draws, seed))
+        if settings.random:
+            model, draws = after_the_data(
+                found.problem, members.all(), self.options.get("particles"), seed
+            )
+            members = Members(draws, seed)
+        simulator = Simulator(model, targets, predictive.keep, settings)
         summary = predictive.summarise(simulator, members, HUB_QUANTILES)
         summary.failures.report(simulator, members.typical(256), False)
         quantiles = np.full((len(self.names), *summary.quantiles.shape[::2]), np.nan)

@@ -6,6 +6,7 @@ from typing import Annotated, Unpack
 import numpy as np
 
 from epiplume.commands.base import Command, Request
+from epiplume.data.series import Series
 from epiplume.engine import Simulator
 from epiplume.ensemble.observed_data import censored, usable, with_columns
 from epiplume.ensemble.predictive import PREDICTIVE, Predictive
@@ -18,7 +19,7 @@ from epiplume.messages import note, plural, warn
 from epiplume.model import TimeLike
 from epiplume.model.walks import reaching
 from epiplume.options import Option, choices
-from epiplume.options.shared import Data, DataUntil, Running, Variables
+from epiplume.options.shared import Data, DataUntil, Filtering, Running, Variables
 from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.scoring import HUB_QUANTILES, WIS_PARTS, interval_scores
 
@@ -47,6 +48,10 @@ class Score(ModelResult):
         return Table.of_rows(("variable", "coverage", "wis", "mae", *WIS_PARTS, "values"), rows)
 
 
+class _Options(Running, Filtering, total=False):
+    pass
+
+
 _COMMAND = Command(defaults={"level": 0.9})
 
 
@@ -58,7 +63,7 @@ def score(
     after: Annotated[TimeLike | None, Option("TIME", "Score only the data after this.")] = None,
     until: DataUntil = None,
     variables: Variables = None,
-    **options: Unpack[Running],
+    **options: Unpack[_Options],
 ) -> Score:
     """Score a forecast against later data.
 
@@ -72,7 +77,13 @@ def score(
         warn(f"the draws were fitted to data up to {axis.show(seen)}, which flatters their score")
     note(f"the data after {axis.show(origin)} are scored")
     series = usable(model, series, until, origin)
-    request.model = model = reaching(with_columns(model, series), series.times.max())
+    request.reach(series.times.max())
+    if "solver" in request.given and request.settings.random:
+        _follow_earlier_data(request, series, origin)
+    members = request.members(reading=False)
+    model = reaching(
+        with_columns(request.model if request.past else model, series), series.times.max()
+    )
     series = series.take(series.times > origin)
     if hidden := sum(int(censored(series, name).sum()) for name in series.values):
         note(f"left out {plural(hidden, 'value')} that are censored, and so have no score")
@@ -85,7 +96,6 @@ def score(
             "some back by fitting with --until."
         )
     seed, level, settings = request.seed, request["level"], request.settings
-    members = request.members(reading=False)
     predictive = Predictive(model, names, members.first(1), seed)
     bare = [name for name in names if name + PREDICTIVE not in predictive.names]
     if bare and not settings.random:
@@ -112,3 +122,14 @@ def score(
             table.beside(interval_scores(y, quantiles, choices.interval(level))).take(~np.isnan(y))
         )
     return Score(model=model, seed=seed, points=Table.stacked(tables))
+
+
+def _follow_earlier_data(request: Request, series: Series, origin: float) -> None:
+    axis = request.model.axis
+    until = axis.read(request.given.get("filter_until", origin), "--filter-until")
+    if until > origin:
+        raise InputError("--filter-until must not pass --after, or the forecast would see its data")
+    earlier = series.take(series.times <= until)
+    request.given["data"] = earlier
+    if not len(earlier.times):
+        request.given["filter_until"] = axis.start

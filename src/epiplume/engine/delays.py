@@ -13,9 +13,10 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.expr import graph
+from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node
 from epiplume.model import Model
-from epiplume.model.distributions import delay_of
+from epiplume.model.distributions import Frozen, delay_of
 from epiplume.model.model import counter_of
 
 _MOST_CELLS = 4000  # in the model's own time span
@@ -33,7 +34,16 @@ def gauss_rule(first: bool, count: int) -> tuple[Array, Array]:
 class Delay:
     """One `delayed` node, at `times`. Cells are no wider than `width` or a share of its spread."""
 
-    def __init__(self, model: Model, item: Node, times: Array, share: float, width: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        item: Node,
+        times: Array,
+        share: float,
+        width: float,
+        causal: bool = False,
+    ) -> None:
+        self._causal = causal
         axis, counts = model.axis, [x for _, x in graph.signed_terms(item.args[0])]
         self.flows = [x.args[0].value for x in counts]
         self.counters = [counter_of(flow) for flow in self.flows]
@@ -61,18 +71,38 @@ class Delay:
         x, size = np.maximum(x, 0), min(_STENCIL, self.cells + 1)
         exact = abs(x - np.rint(x)) < 1e-9
         first = np.clip(np.floor(x) - size // 2 + 1, 0, self.cells + 1 - size)
+        if self._causal:  # near the start it goes back to where the total is 0
+            first = np.floor(x) - size + 1
         places, weights = first[:, None] + np.arange(size), np.ones((len(x), size))
         for j, k in permutations(range(size), 2):
             weights[:, j] *= (x - places[:, k]) / (j - k)
         places[exact], weights[exact] = np.rint(x[exact, None]), np.eye(1, size)
-        return places.astype(int), weights
+        return places.astype(int).clip(0), weights
+
+    def _distinct(self, inputs: Mapping[str, Any]) -> tuple[Frozen, Any]:
+        """A filter's particles come in runs with one distribution. Also gives each one's run."""
+        stated = self.distribution
+        given = np.array(np.broadcast_arrays(*Formulas(stated.arguments.values())(inputs)))
+        runs = None
+        if self._causal and given.ndim > 1:
+            new = np.append(True, np.diff(given).any(axis=0))
+            given, runs = given[:, new], new.cumsum() - 1
+        return Frozen(stated.family, dict(zip(stated.arguments, given, strict=True))), runs
+
+    def _reach(self, frozen: Frozen) -> int:
+        reach = np.nanmax(frozen.quantile(np.float64(1 - _NEGLIGIBLE)), initial=0) / self.cell
+        return max(1, math.ceil(min(reach + 1, self.cells)))
+
+    def earliest(self, row: int, inputs: Mapping[str, Any]) -> int:
+        """The first of `times` that the result needs, from this row on."""
+        end = self.ends[self.places[row]].min(initial=self.cells)
+        return 2 * max(0, int(end) - _STENCIL - self._reach(self._distinct(inputs)[0]))
 
     @np.errstate(all="ignore")
     def lag_weights(self, inputs: Mapping[str, Any]) -> Array:
         """[half cells back, member]. By parts, they need only the share that is still to come."""
-        frozen = self.distribution.given(inputs)
-        reach = np.nanmax(frozen.quantile(np.float64(1 - _NEGLIGIBLE)), initial=0) / self.cell
-        cells = max(1, math.ceil(min(reach + 1, self.cells)))
+        frozen, runs = self._distinct(inputs)
+        cells = self._reach(frozen)
         found = np.zeros((2 * cells + 1, np.size(frozen.level(1.0))))
         for own, first in (np.arange(1), True), (np.arange(1, cells), False):
             for u, w in zip(*gauss_rule(first, 4), strict=True):
@@ -81,18 +111,20 @@ class Delay:
                 for j, slope in enumerate((4 * u - 3, 4 - 8 * u, 4 * u - 1)):
                     found[2 * own + j] += slope * left
         found[0] += 1
-        return found
+        return found if runs is None else found[:, runs]
 
-    def __call__(self, totals: Array, inputs: Mapping[str, Any]) -> Array:
-        """[time, member] from the running total at `self.times`."""
-        weights = self.lag_weights(inputs)
-        padded = np.concatenate([np.zeros((len(weights), totals.shape[1])), totals])
-        convolved = np.empty((len(self.ends), totals.shape[1]))
-        weights = np.broadcast_to(weights, (len(weights), totals.shape[1]))
-        for row, end in zip(convolved, 2 * self.ends + len(weights), strict=True):
+    def __call__(self, totals: Array, inputs: Mapping[str, Any], rows: slice, first: int) -> Array:
+        """[time, member] for some `rows`, from the running total at `self.times[first:]`."""
+        weights, members = self.lag_weights(inputs), totals.shape[1]
+        padded = np.concatenate([np.broadcast_to(totals[0], (len(weights), members)), totals])
+        used, chosen = np.unique(self.places[rows], return_inverse=True)
+        ends = np.clip(2 * self.ends[used] - first, 0, len(totals) - 1) + len(weights)
+        convolved = np.empty((len(ends), members))
+        weights = np.broadcast_to(weights, (len(weights), members))
+        for row, end in zip(convolved, ends, strict=True):
             row[:] = _down_the_rows(weights, padded[end : end - len(weights) : -1])
-        result = np.zeros((len(self.weights), totals.shape[1]))
-        for places, factors in zip(self.places.T, self.weights.T, strict=True):
+        result = np.zeros((len(chosen), members))
+        for places, factors in zip(chosen.T, self.weights[rows].T, strict=True):
             result += factors[:, None] * convolved[places]
         return np.maximum(result, 0)
 

@@ -11,11 +11,14 @@ _MAX_INTERVALS = 1e6
 
 
 class Intervals:
-    def __init__(self, ws: Workspace) -> None:
+    def __init__(self, ws: Workspace, resumed: Value | None = None) -> None:
+        """A run that is `resumed` has had the events of the time at which it paused."""
         self.ws, self.fn, self.system = ws, ws.fn, ws.system
         self._handled = self.fn.variable(self.fn.vector(0.0))  # events up to here are past
         self._count = self.fn.variable(self.fn.vector(0.0))
         self._handled.set(ws.t.get() - self.slack())
+        if resumed is not None:
+            self._handled.set(ws.t.get() + self.slack(), resumed)
 
     def slack(self) -> Value:
         """Times closer than this are one time: they differ by rounding."""

@@ -1,7 +1,7 @@
 """The solver kernel: for each block of members, step to the end and write out the states."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from epiplume.engine import step_control
 from epiplume.engine.dense_output import DenseOutput
@@ -40,10 +40,15 @@ ARGUMENTS = {
 }
 
 
+# A kernel that can pause also reads and writes `carried`: the time, and the solver's own variables.
+PAUSING = {"carried": PTR, "pause": F64, "resumed": I64, "restored": I64}
+
+
 @dataclass(frozen=True)
 class Kernel:
     run: Native
     work: int  # vectors of workspace
+    carried: int
 
 
 def choose_lanes(states: int, short: bool) -> int:
@@ -52,18 +57,16 @@ def choose_lanes(states: int, short: bool) -> int:
 
 
 @compiled_once
-def compile_kernel(system: System, solver: str, fixed: bool) -> Kernel:
+def compile_kernel(system: System, solver: str, fixed: bool, pausing: bool = False) -> Kernel:
     module = new_module(choose_lanes(system.size, fixed or SOLVERS[solver].random))
-    fn = module.function("solve", **ARGUMENTS)
-    work = 0
+    fn = module.function("solve", **ARGUMENTS, **(PAUSING if pausing else {}))
     with fn.denormals_flushed():
         for first in fn.range(0, fn.args["members"], fn.lanes):
-            block = _Block(fn, system, first)
+            block = (_PausingBlock if pausing else _Block)(fn, system, first)
             block.solve(_control(block.ws, solver, fixed))
             block.write()
-            work = block.ws.work
             fn.leave_if(_cancelled(fn))
-    return Kernel(Native(module), work)
+    return Kernel(Native(module), block.ws.work, 1 + len(block.ws.carried))
 
 
 def _control(ws: Workspace, name: str, fixed: bool) -> Control:
@@ -96,8 +99,16 @@ class _Block:
         for i in ws.each():
             ws.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(F64, fn.lanes)
         ws.key = self._row("inputs", system.hoisted + ws.size).load(F64, fn.lanes)
-        ws.t.set(self.args["start"])
-        self._intervals = Intervals(ws)
+        self._intervals = self._start()
+
+    def _start(self) -> Intervals:
+        self.ws.t.set(self.args["start"])
+        return Intervals(self.ws)
+
+    def _step(self, control: Control) -> Step:
+        step = control.step(lambda ahead: self._time(self._next.get() + ahead))
+        self._save_within(control, step)
+        return step
 
     def _row(self, array: str, row: Value | int) -> Value:
         return self.args[array].at(row * self.args["stride"] + self._first)
@@ -121,8 +132,7 @@ class _Block:
             ws.running.set(ws.running.get() & (ws.t.get() < self.args["end"]))
             fn.leave_if(~ws.running.get().any() | _cancelled(fn))
             self._skip_passed_outputs()
-            step = control.step(lambda ahead: self._time(self._next.get() + ahead))
-            self._save_within(control, step)
+            step = self._step(control)
             if self._watcher:
                 self._watcher.within(step)
             control.stepper.accept(step.h, step.taken)
@@ -209,3 +219,32 @@ class _Block:
             for k in fn.range(0, len(ws.system.watches)):
                 self._row("report", 3 + 2 * ws.size + 2 * k).store(self._watcher.values[k])
                 self._row("report", 4 + 2 * ws.size + 2 * k).store(self._watcher.times[k])
+
+
+class _PausingBlock(_Block):
+    """A step that passes the pause gives the output there, and is taken again on resuming."""
+
+    def _start(self) -> Intervals:
+        self.ws.t.set(self._row("carried", 0).load(F64, self.fn.lanes))
+        self._restoring = self.fn.variable(self.args["restored"].ne(0))
+        return Intervals(self.ws, self.args["resumed"].ne(0))
+
+    def _begin(self, control: Control, lanes: Value) -> None:
+        super()._begin(control, lanes)
+        for k, x in enumerate(self.ws.carried, 1):
+            x.set(self._row("carried", k).load(x.kind, self.fn.lanes), self._restoring.get())
+        self._restoring.set(False)
+
+    def _step(self, control: Control) -> Step:
+        ws, before = self.ws, [x.get() for x in self.ws.carried]
+        step = super()._step(control)
+        over = step.taken & (step.end > self._intervals.slack() + self.args["pause"])
+        for variable, value in zip(ws.carried, before, strict=True):
+            variable.set(value, over | ~ws.running.get() & ~step.taken)
+        ws.running.set(ws.running.get() & ~over)
+        return replace(step, taken=step.taken & ~over)
+
+    def write(self) -> None:
+        super().write()
+        for k, variable in enumerate([self.ws.t, *self.ws.carried]):
+            self._row("carried", k).store(variable.get())

@@ -16,6 +16,7 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, apply
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
 from epiplume.model import Model
+from epiplume.model.draws import key_in_time
 from epiplume.model.model import counter_of
 from epiplume.model.statements import Flow
 
@@ -79,6 +80,7 @@ class System:
     watches: tuple[Watch, ...] = ()
     # (state, window): its earlier value is a further state in the expressions of the watches.
     lags: tuple[tuple[int, float], ...] = ()
+    key: int | None = None  # the constant that has the random key, if that changes in time
 
     @property
     def size(self) -> int:
@@ -129,10 +131,12 @@ def _lower(model: Model, counted: set[str], by_flow: bool, watches: Sequence[Wat
 
     roots = [*rates, *(plain[part] for event in model.events for part in event.parts)]
     roots += [plain[part] for part in watched]
+    keys = [key_in_time(model.key_times)] if model.key_times and by_flow else []
+    roots += keys
     constants = _constant_parts(roots)
     slots = {part: constant(i) for i, part in enumerate(constants)}
     hoisted = dict(zip(roots, graph.replace(roots, slots), strict=True))
-    discontinuities = find_discontinuities([hoisted[rate] for rate in rates])
+    discontinuities = find_discontinuities([hoisted[x] for x in (*rates, *keys)])
     held = {term: constant(len(constants) + i) for i, term in enumerate(discontinuities.terms)}
     rates = graph.replace((hoisted[rate] for rate in rates), held)
 
@@ -152,6 +156,7 @@ def _lower(model: Model, counted: set[str], by_flow: bool, watches: Sequence[Wat
         discontinuities,
         own,
         lags,
+        next((held[hoisted[x]].value for x in keys), None),
     )
     starts = [model.starts.get(name, ZERO) for name in index]
     return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))

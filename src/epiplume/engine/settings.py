@@ -12,9 +12,10 @@ from epiplume.arrays import Array
 from epiplume.engine.solvers import tableaus
 from epiplume.engine.solvers.explicit import Central, RungeKutta, Stepper
 from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
-from epiplume.engine.solvers.stochastic import Gillespie, TauLeap
+from epiplume.engine.solvers.stochastic import Binomial, Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
+from epiplume.messages import note
 from epiplume.model import USUAL, Feature, Model, require_support, start_of
 from epiplume.option import Option
 from epiplume.parallel.dask import Cluster, connect
@@ -56,6 +57,9 @@ SOLVERS = {
     "nsfd": Solver(Patankar, 1, by_flow=True, supports=OF_FLOWS - {Feature.REACTIONS}),
     "gillespie": Solver(Gillespie, 0, by_flow=True, random=True, supports=OF_FLOWS),
     "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True, supports=OF_FLOWS),
+    "binomial": Solver(
+        Binomial, 0, by_flow=True, random=True, supports=OF_FLOWS - {Feature.REACTIONS}
+    ),
 }
 ODE_SOLVERS = tuple(name for name, solver in SOLVERS.items() if not solver.random)
 
@@ -121,7 +125,9 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
     require_support(model, f"--solver {solver}", chosen.supports, "Or choose another solver.")
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
-    if not chosen.error_order and not chosen.random:
+    if solver == "binomial":
+        step = _whole_steps(model, step or model.axis.window)
+    elif not chosen.error_order and not chosen.random:
         step = step or (model.axis.window if model.axis.own_end else model.axis.interval)
     if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
         raise InputError(
@@ -140,6 +146,17 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
         count_threads(options.get("threads")),
         None if options.get("cluster") is None else connect(options["cluster"]),
     )
+
+
+def _whole_steps(model: Model, step: float) -> float:
+    """Otherwise some reporting intervals would count one step more than others."""
+    window = model.axis.window
+    if model.axis.every is None or model.axis.months or not 1 <= window / step < 1e9:
+        return step
+    fitting = window / math.ceil(window / step - 0.01)
+    if abs(fitting - step) > 0.01 * step:
+        note(f"the step is shortened to {fitting:g}, so that a reporting interval has whole steps")
+    return fitting
 
 
 def _smallest_start(model: Model) -> float:

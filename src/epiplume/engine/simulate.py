@@ -1,14 +1,15 @@
 """The one way to the solvers: a model, draws, times and what to keep."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from epiplume.arrays import Array, aligned
+from epiplume.arrays import Array
+from epiplume.engine.call import Call, report_rows
 from epiplume.engine.history import record_size
 from epiplume.engine.kernel import compile_kernel
 from epiplume.engine.lowering import Watch, lower
@@ -23,11 +24,10 @@ from epiplume.model import Draws, Model
 from epiplume.model.draws import KEY
 from epiplume.model.walks import covers
 from epiplume.parallel import in_worker, map_on_threads
-from epiplume.parallel.threads import cancel_flag
 
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
-_BURST = 256
+BURST = 256
 _LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
 _HISTORY_BYTES = 2**29
 
@@ -65,6 +65,7 @@ class Simulator:
         settings: Settings,
         end: float | None = None,
         watches: Sequence[Watch] = (),
+        causal: bool = False,
     ) -> None:
         """`keep` holds names or expressions. `times` may be in any order.
 
@@ -78,7 +79,7 @@ class Simulator:
             )
         self.model, self.times, self.keep, self.settings = model, times, keep, settings
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
-        self._outputs = outputs = Outputs(model, expressions, times, settings.rtol)
+        self.outputs = outputs = Outputs(model, expressions, times, settings.rtol, causal)
         self.watches = watches
         # A watch may use what another has read, which the first run does not know.
         self._unread = dict.fromkeys(graph.names(*(x for w in watches for x in w.parts)), np.nan)
@@ -87,8 +88,8 @@ class Simulator:
         position = {name: i for i, name in enumerate(self.lowered.states)}
         self._kept = np.array([position[x] for row in outputs.sums for x in row], dtype=np.int64)
         self._sums = np.cumsum([0, *map(len, outputs.sums)], dtype=np.int64)
-        self._padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
-        self._numbers = self._scalars(self.end)
+        self.padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
+        self.numbers = self._scalars(self.end)
         each = len(outputs.solver_times) * max(len(position), len(keep), 1)
         if each > MAX_VALUES:
             raise InputError(
@@ -164,14 +165,22 @@ class Simulator:
     def _nominal(self) -> Trajectories:
         return self.run(Draws({}))
 
-    def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
-        values = {**self._unread, **draws.columns, **self.model.values(draws.columns)}
-        inputs = np.empty((len(self.lowered.inputs.roots) + 1, len(draws)))
-        given = [*self.lowered.inputs(values), draws.columns.get(KEY, 0)]
-        for row, value in zip(inputs, given, strict=True):
+    def values(self, draws: Draws) -> dict[str, Any]:
+        return {**self._unread, **draws.columns, **self.model.values(draws.columns)}
+
+    def fill(self, inputs: Array, values: Mapping[str, Any]) -> None:
+        """A kernel's inputs: the hoisted constants, the initial states and the random key."""
+        for row, value in zip(
+            inputs, [*self.lowered.inputs(values), values.get(KEY, 0)], strict=True
+        ):
             row[:] = value
         if self.settings.random:
             make_whole(self.model, inputs[self.lowered.system.hoisted :])
+
+    def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
+        values = self.values(draws)
+        inputs = np.empty((len(self.lowered.inputs.roots) + 1, len(draws)))
+        self.fill(inputs, values)
         states, report = self._with_room(self.settings.solver, inputs, careful)
         stiff = np.zeros(len(draws))
         if self.settings.solver == "auto":
@@ -179,7 +188,7 @@ class Simulator:
             if len(again := np.flatnonzero(stiff)):
                 redone = self._with_room("rosenbrock", inputs[:, again], careful)
                 states[..., again], report[:, again] = redone
-        out = self._outputs(states, values)
+        out = self.outputs(states, values)
         if report[0].any():
             out[..., report[0] != Status.OK] = np.nan
         n, own = self.lowered.system.size, len(self.model.states)
@@ -207,37 +216,20 @@ class Simulator:
         return states, report
 
     def _solve(self, solver: str, inputs: Array, careful: bool, ring: int) -> tuple[Array, Array]:
-        size, members = self.lowered.system.size, inputs.shape[1]
-        rows, n_times = len(self._outputs.sums), len(self._outputs.solver_times)
-        reported = 3 + 2 * size + 2 * len(self.watches)
-        if not size or not members:
-            return np.empty((rows, n_times, members)), np.zeros((reported, members))
-        kernel = compile_kernel(self.lowered.system, solver, self.settings.step is not None)
-        lanes = kernel.run.lanes
-        # An odd number of blocks keeps the rows from all falling on the same cache sets.
-        stride = (-(-members // lanes) | 1) * lanes
-        padded = aligned(len(inputs), stride)
-        padded[:, :members], padded[:, members:] = inputs, inputs[:, -1:]
-        out, report = aligned(rows, n_times, stride), aligned(reported, stride)
-        kernel.run(
-            inputs=padded,
-            out=out,
-            report=report,
-            members=members,
-            stride=stride,
-            times=self._padded_times,
-            n_times=n_times,
-            kept=self._kept,
-            n_kept=len(self._kept),
-            sums=self._sums,
-            n_sums=rows,
-            saved=aligned(n_times, size, lanes),
-            work=aligned(kernel.work, lanes),
-            history=aligned(ring, record_size(len(self.lowered.system.lags)), lanes),
-            ring=ring,
-            cancel=cancel_flag(),
-            burst=1.0 if careful or self.watches else _BURST,
-            **self._numbers,
+        system, members, count = (
+            self.lowered.system,
+            inputs.shape[1],
+            len(self.outputs.solver_times),
         )
-        cancel_flag()  # a kernel that was called off leaves nothing worth reading
-        return out[..., :members], report[:, :members]
+        if not system.size or not members:
+            nothing = np.empty((len(self.outputs.sums), count, members))
+            return nothing, np.zeros((report_rows(system), members))
+        call = self.prepared(solver, members, ring)
+        call.inputs[:] = inputs
+        burst = 1.0 if careful or self.watches else BURST
+        return call(self.padded_times, count, burst=burst, **self.numbers), call.report
+
+    def prepared(self, solver: str, members: int, ring: int = 1, pausing: bool = False) -> Call:
+        system = self.lowered.system
+        kernel = compile_kernel(system, solver, self.settings.step is not None, pausing)
+        return Call(kernel, system, members, self._kept, self._sums, ring)

@@ -52,6 +52,7 @@ class Fixed(Control):
         super().__init__(ws, stepper)
         self._origin = self.fn.variable(self.fn.vector(0.0))
         self._count = self.fn.variable(self.fn.vector(0.0))
+        ws.carried += [self._origin, self._count]
 
     def restart(self, lanes: Value) -> None:
         self._origin.set(self.ws.t.get(), lanes)
@@ -100,6 +101,7 @@ class Adaptive(Control):
         super().__init__(ws, stepper)
         self._order, self._dense = order, dense
         self._h, self._last_error = (self.fn.variable(self.fn.vector(0.0)) for _ in range(2))
+        ws.carried += [self._h, self._last_error]
 
     def restart(self, lanes: Value) -> None:
         ws, fn, args = self.ws, self.fn, self.ws.args

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from epiplume.engine.lowering import System
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import BOOL, F64, Function, Index, Operand, Value, Vectors
+from epiplume.jit.ir import BOOL, F64, Function, Index, Operand, Value, Variable, Vectors
 
 # Up to this many states, loops over them are unrolled and the states live in registers.
 UNROLLED = 12
@@ -42,6 +42,7 @@ class Workspace:
             fn.variable(fn.vector(0.0)) for _ in range(4)
         )
         self.running = fn.variable(fn.vector(True, BOOL))
+        self.carried: list[Variable] = []  # what else a run needs to go on after a pause
         self._rates = Routine(fn, system.rates)
 
     def vectors(self, length: int | None = None) -> Vectors:

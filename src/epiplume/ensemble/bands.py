@@ -79,7 +79,7 @@ class ExactForecast(Bands):
 def exact_forecast(
     model: Model, names: Sequence[str], times: Array, levels: tuple[float, ...]
 ) -> ExactForecast:
-    from epiplume.engine.master import solve_master
+    from epiplume.engine.master.forecast import solve_master
 
     if held := [*model.uncertain, *model.fuzzy]:
         warn(f"held at the nominal value: {listing(held)}. --solver gillespie varies inputs too.")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplume.inference.particle_filter.record import recorded
 from epiplume.inference.problem import Problem
 from epiplume.messages import note, plural
 from epiplume.model import Draws, Model
@@ -33,7 +34,11 @@ class Estimates(ModelResult):
         return ["estimates.marginals", *pairs, "estimates.predictive"]
 
     def record(self) -> dict[str, Any]:
-        return {**super().record(), "fitted_until": float(self.problem.times.max())}
+        return {
+            **super().record(),
+            "fitted_until": float(self.problem.times.max()),
+            **recorded(self.problem),
+        }
 
     def _more_columns(self) -> dict[str, Any]:
         return {}

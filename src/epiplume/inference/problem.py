@@ -16,7 +16,7 @@ from epiplume.ensemble.predictive import expected
 from epiplume.errors import ComputationError, InputError, listing
 from epiplume.expr import graph
 from epiplume.expr.graph import Node
-from epiplume.model import Design, Draws, Model, Stream, stream
+from epiplume.model import Design, Draws, Model, Stream, start_of, stream
 from epiplume.model.distributions import ObservationModel
 from epiplume.model.families import FAMILIES
 from epiplume.model.sampling import completed, with_walks
@@ -60,6 +60,16 @@ class Term:
         return np.where(
             self.hides(y), stated.log_probability(*self._ends(y)), stated.log_likelihood(y)
         )
+
+    @np.errstate(all="ignore")
+    def log_likelihood_at(self, i: int, values: Array, y: float) -> Any:
+        """Of its i-th observation alone, from the quantities at that time."""
+        stated = ObservationModel(
+            self.family or "", {k: values[j] for k, j in self.arguments.items()}
+        )
+        if self.bounds is not None and self.bounds[0, i] <= y < self.bounds[1, i]:
+            return stated.log_probability(*self.bounds[:, i])
+        return stated.log_likelihood(y)
 
 
 class Problem:
@@ -137,6 +147,9 @@ class Problem:
             residuals = self.curves(values, self.squares) - self.part(y, self.squares)
             total = total + self.log_likelihood_of_squares(residuals)
         return np.where(np.isnan(total), -np.inf, total)
+
+    def log_likelihood_of(self, draws: Draws) -> Array:
+        return self.log_likelihood(self.simulator.run(draws).values)
 
     def log_likelihood_as_stated(self, values: Array, y: Array) -> Array:
         total = np.zeros(values.shape[2:])
@@ -218,3 +231,12 @@ def impossible_data(problem: Problem, points: Array) -> ComputationError:
         f"{problem.y[term.span][k]:g}, and the model has {given or 'no number'}, for example. "
         f"Change {problem.model.observations[term.name].line}, or leave that row out."
     )
+
+
+def starts_are_counts(model: Model, draws: Draws) -> Any:
+    """A search may try inputs that leave a compartment below 0, which no solver of counts takes."""
+    values = model.values(draws.columns)
+    found = np.ones(len(draws), bool)
+    for state in (x for x in model.states if model.terms[x]):
+        found &= (values[start_of(state)] > -1e-6) & (values[start_of(state)] < 2**53)
+    return found

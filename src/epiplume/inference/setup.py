@@ -17,23 +17,44 @@ from epiplume.inference.dependencies import Dependencies
 from epiplume.inference.problem import Problem
 from epiplume.io.loading import prepare
 from epiplume.messages import note, warn
-from epiplume.model import Model
+from epiplume.model import USUAL, Feature, Model, require_support
 from epiplume.model.walks import reaching
 from epiplume.options import Names
 from epiplume.options.choices import choose_inputs
 from epiplume.options.shared import Calibration
 
+FILTERED = USUAL - {Feature.LEAST_SQUARES}
 
-def set_up(model: Model, options: Calibration, settings: Settings, candidate: bool) -> Problem:
+
+def set_up(
+    model: Model, options: Calibration, settings: Settings, candidate: bool, estimating: bool = True
+) -> Problem:
     model, series = read_observed(model, options.get("data"), options)
     series = usable(model, series, options.get("until"))
     model = reaching(with_columns(model, series), series.times.max())
     settings = _resolving(series, settings, options)
     if not options.get("max_steps"):  # a search should not spend long on hopeless inputs
         settings = replace(settings, max_steps=settings.max_steps // 10)
-    nothing = candidate and not model.uncertain
+    nothing = not estimating or (candidate and not model.uncertain)
     free = [] if nothing else _choose_free(model, series, options.get("free"))
     return Problem(model, series, free, settings)
+
+
+def for_likelihood(problem: Problem, command: str, exact: bool) -> Problem:
+    """With a stochastic solver, the steps of walks are part of the path and are not estimated."""
+    model, who = problem.model, f"`{command}` with --solver {problem.settings.solver}"
+    if not problem.settings.random:
+        require_support(model, who, USUAL - {Feature.EXACT_COUNTS})
+        return problem
+    require_support(model, "--solver master" if exact else "the particle filter", FILTERED)
+    if not (free := [name for name in problem.free if name not in model.steps]):
+        raise InputError("only random walks are uncertain, so use `pfilter` to follow them")
+    problem = Problem(model, problem.series, free, problem.settings)
+    if not exact:
+        return problem
+    from epiplume.inference.exact_likelihood import ExactProblem
+
+    return ExactProblem(problem)
 
 
 def _resolving(series: Series, settings: Settings, options: Calibration) -> Settings:

@@ -140,7 +140,6 @@ def prepare(
     changes: Lines = None,
     until: TimeLike | None = None,
     every: float | None = None,
-    scenario: str | None = None,
     amounts: bool = False,
     reading: Reading | None = None,
     at: TimeLike | Iterable[TimeLike] | None = None,
@@ -162,8 +161,12 @@ def prepare(
             if at is None
             else max(model.axis.end or -np.inf, model.axis.times(at)[-1]),
         )
-    if scenario not in (None, BASELINE):
-        if scenario not in model.scenarios:
-            raise unknown("scenario", str(scenario), [BASELINE, *model.scenarios])
-        model = replace(under(model, [scenario]), title=f"{model.title}: scenario {scenario}")
     return model
+
+
+def in_scenario(model: Model, scenario: str | None) -> Model:
+    if scenario is None or scenario == BASELINE:
+        return model
+    if scenario not in model.scenarios:
+        raise unknown("scenario", scenario, [BASELINE, *model.scenarios])
+    return replace(under(model, [scenario]), title=f"{model.title}: scenario {scenario}")

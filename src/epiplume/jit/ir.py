@@ -177,16 +177,16 @@ class Variable:
     """Something that changes as the kernel runs. LLVM keeps it in a register where it can."""
 
     def __init__(self, fn: Function, first: Value) -> None:
-        self._kind, self._lanes = first.kind, first.lanes
+        self.kind, self._lanes = first.kind, first.lanes
         self.address = fn.reserve(first.type)
         self.set(first)
 
     def get(self) -> Value:
-        return self.address.load(self._kind, self._lanes)
+        return self.address.load(self.kind, self._lanes)
 
     def set(self, value: Operand, where: Value | None = None) -> None:
         fn = self.address.fn
-        new = fn.lift(value, self._kind, self._lanes)
+        new = fn.lift(value, self.kind, self._lanes)
         self.address.store(new if where is None else fn.select(where, new, self.get()))
 
 

@@ -174,7 +174,9 @@ def prior(family: Word, arguments: Sequence[Argument]) -> Distribution:
 
 
 def observation_model(family: Word, arguments: Sequence[Argument]) -> Distribution:
-    if family.text not in (known := [name for name, row in FAMILIES.items() if row.observed]):
+    if family.text not in (
+        known := [k for k, row in FAMILIES.items() if row.observed and " " not in k]
+    ):
         raise _unknown_family(family, known, "an observation")
     return _distribution(family, arguments, FAMILIES[family.text].forms, ())
 

@@ -13,13 +13,14 @@ from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
-from epiplume.expr.graph import Node, node, number, symbol
+from epiplume.expr.graph import ZERO, Node, node, number, symbol
 from epiplume.expr.printing import SIGNS, show_number
 from epiplume.language import functions
 from epiplume.language.syntax_errors import explain
 from epiplume.model import Line, TimeAxis, Word
 from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
+from epiplume.model.families import EXACT
 from epiplume.model.time_axis import DAYS_A_MONTH
 
 MAX_LINE = 20_000
@@ -272,6 +273,12 @@ class _Builder(Transformer[Token, Any]):
         op = "element" if name.subscripts else "sym"
         value = what or node(op, *name.subscripts, value=name.text)
         return st.Observation(name, value, None, **self._place())
+
+    def exactly(self, name: Word, what: Node | None) -> st.Observation:
+        seen = self.observe(name, what)
+        return replace(
+            seen, value=None, distribution=Distribution(EXACT, {"value": seen.value or ZERO})
+        )
 
     def outcome(self, name: Word, value: Node, label: Token | None) -> st.Outcome:
         return st.Outcome(name, value, self._text(label), **self._place())

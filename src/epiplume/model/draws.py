@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from epiplume.arrays import Array, effective_size
 from epiplume.errors import InputError
+from epiplume.expr.curves import Steps
+from epiplume.expr.graph import TIME, Node, node, symbol
 from epiplume.lazy import pd
 
 # A column that gives each member its own random stream, for solvers that need one.
@@ -19,6 +21,17 @@ KEY = "random key"
 def sd_column(observed: str) -> str:
     """The column with the scatter of a quantity that was fitted by least squares."""
     return f"sd {observed}"
+
+
+def past_key(interval: int) -> str:
+    """The column with the key of an interval between observations, on a path that fits them."""
+    return f"{KEY} {interval}"
+
+
+def key_in_time(times: tuple[float, ...]) -> Node:
+    """The key of each interval up to the last of `times`, and from there on the member's own."""
+    interval = node("lookup", TIME, value=Steps(times, tuple(map(float, range(len(times) + 1)))))
+    return node("select", interval, *(symbol(past_key(k)) for k in range(len(times))), symbol(KEY))
 
 
 class Draws:
@@ -67,8 +80,8 @@ class Draws:
         )
 
     def keyed(self, rng: np.random.Generator | None) -> Draws:
-        """With random keys, or with None without."""
-        columns = {name: values for name, values in self.columns.items() if name != KEY}
+        """With new random keys, or with None without any, those of the past included."""
+        columns = {k: x for k, x in self.columns.items() if rng or not k.startswith(KEY)}
         keys = {KEY: rng.integers(2**53, size=len(self))} if rng else {}
         return Draws({**columns, **keys}, self.weights, size=len(self))
 

@@ -431,3 +431,23 @@ FAMILIES["random_walk t step"] = replace(
     valid=lambda df, mean, scale: (df > 0) & (scale >= 0),
     observed=None,
 )
+
+
+# `observe S exactly`
+EXACT = "strictly exact"
+FAMILIES[EXACT] = Family(
+    {("value",): None},
+    "it must be a number",
+    valid=lambda value: value == value,
+    log_density=lambda y, value: np.where(abs(y - value) < 1e-6, 0.0, -np.inf),
+    cdf=lambda y, value: np.where(y >= value - 1e-6, 1.0, 0.0),
+    discrete=True,
+    observed=Observed(
+        curve=lambda given: given["value"],
+        information=lambda value: (np.inf,),
+        draw=lambda rng, value: value,
+        variance=lambda value: 0 * value,
+        spread=(),
+        **_COUNTS,
+    ),
+)

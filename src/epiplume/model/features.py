@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from enum import Enum
 
 from epiplume.expr import graph
+from epiplume.model.families import EXACT
 from epiplume.model.model import Model
 from epiplume.model.source import Line
 
@@ -21,6 +22,10 @@ class Feature(Enum):
     WALKS = "`random_walk`", "Hold it at 0 with --set, or use `mcmc`, `forecast` or PRCC."
     DELAYS = "`delayed`", "Use `incidence`, or a compartment with stages for the delay."
     REPRODUCTION = "`Rt`", "Leave it out."
+    EXACT_COUNTS = (
+        "`exactly`",
+        "It needs a stochastic model: give `fit` or `mcmc` --solver master or gillespie.",
+    )
     LEAST_SQUARES = (
         "an `observe` line with no distribution",
         "Write `observe NAME ~ normal(..., sd)` with a prior for sd, or use `abc`.",
@@ -32,7 +37,7 @@ class Feature(Enum):
 USUAL = frozenset(
     {Feature.EQUATIONS, Feature.REACTIONS, Feature.FRACTIONS, Feature.EVENTS, Feature.CURVES}
     | {Feature.CUMULATIVE_RATES, Feature.CONSTRAINTS, Feature.LEAST_SQUARES}
-    | {Feature.WALKS, Feature.DELAYS, Feature.REPRODUCTION}
+    | {Feature.WALKS, Feature.DELAYS, Feature.REPRODUCTION, Feature.EXACT_COUNTS}
 )
 _IN_RATES = {"interpolate": Feature.CURVES, "cumulative": Feature.CUMULATIVE_RATES}
 _REPORTED = {"delayed": Feature.DELAYS, "Rt": Feature.REPRODUCTION}
@@ -50,6 +55,8 @@ def features(model: Model) -> Iterator[tuple[Feature, Line]]:
     for item in model.observations.values():
         if not item.distribution:
             yield Feature.LEAST_SQUARES, item.line
+        elif item.distribution.family == EXACT:
+            yield Feature.EXACT_COUNTS, item.line
     yield from ((Feature.WALKS, x.written.line) for x in model.walks.values())
     for stated in model.reported:
         used = {x.op for x in graph.walk(stated.expressions())}

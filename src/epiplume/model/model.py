@@ -154,6 +154,8 @@ class Model:
     walks: Mapping[str, Walk]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # If its members follow the data: the times at which their past changes key. The last ends it.
+    key_times: tuple[float, ...] = ()
     cache: dict[Any, Any] = field(default_factory=dict, init=False)  # for the engine
 
     def __repr__(self) -> str:

@@ -76,6 +76,9 @@ class Stream(IntEnum):
     STAIRCASE = 12
     WALKS = 13
     NUTS = 14
+    FILTER = 15
+    ITERATED_FILTER = 16
+    FILTERED_PATHS = 17
 
 
 def stream(seed: int, use: Stream, *path: int) -> Generator:

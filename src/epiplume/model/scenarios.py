@@ -48,6 +48,9 @@ class _Rewriting:
         events: dict[Node, dict[str, tuple[Word, Node]]] = {}
         for word, value, start, end, scales in scenario.measures:
             own = symbol(word.text)
+            if model.key_times:  # the past is what the data say
+                now = number(model.key_times[-1])
+                start, end = node("max", start or now, now), end and node("max", end, now)
             if word.text not in model.states:
                 when = self._during(k, chosen, start, end)
                 change = when, model.resolve([value])[0], scales

@@ -1,8 +1,9 @@
 """Random walks: an input for each period, as far as a run goes, and their random continuation."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -105,13 +106,48 @@ def continued(
         if missing.isdisjoint(walk.steps):
             continue
         model.inputs[walk.steps[0]].frozen(values)  # which checks the arguments
-        given = dict(zip(walk.arguments, Formulas(walk.arguments.values())(values), strict=True))
-        shape, last = (len(walk.steps), len(draws)), np.zeros(1)
-        noise = (
-            rng(i).standard_t(given["df"], shape) if "df" in given else rng(i).normal(size=shape)
-        )
+        given, last = arguments_of(walk, values), np.zeros(1)
+        noise = innovations(given, rng(i), (len(walk.steps), len(draws)))
         for step, row in zip(walk.steps, noise, strict=True):
             if step in missing:
                 columns[step] = given["ar"] * last + given["sd"] * row
             last = columns.get(step, given["ar"] * last)
     return Draws(columns, draws.weights, size=len(draws))
+
+
+def arguments_of(walk: Walk, values: Mapping[str, Any]) -> dict[str, Any]:
+    return dict(zip(walk.arguments, Formulas(walk.arguments.values())(values), strict=True))
+
+
+def innovations(given: Mapping[str, Any], rng: np.random.Generator, shape: Any) -> Any:
+    """In units of the walk's sd."""
+    return rng.standard_t(given["df"], shape) if "df" in given else rng.normal(size=shape)
+
+
+CHANGE = "time at which walks change"
+
+
+def sides_of(walk: str) -> tuple[str, str]:
+    return f"{walk} before", f"{walk} after"
+
+
+def one_period_at_a_time(model: Model) -> Model:
+    """For a filter: each walk has a value before and after a time, in place of its steps."""
+    if not model.walks:
+        return model
+
+    def shorter(item: Node) -> Node:
+        if not is_walk(item):
+            return item
+        before, after = map(symbol, sides_of(item.value))
+        return graph.choose(node("lt", TIME, symbol(CHANGE)), before, after)
+
+    inputs = {k: x for k, x in model.inputs.items() if k not in model.steps}
+    if not model.steps.isdisjoint(graph.names(*(y for x in inputs.values() for y in x.parts))):
+        inputs = dict(model.inputs)
+    for name, walk in model.walks.items():
+        inputs |= {x: Input(x, ZERO, None, walk.written.line) for x in (*sides_of(name), CHANGE)}
+    meanings = graph.rewrite(model.meanings.values(), shorter)
+    return replace(
+        model, inputs=inputs, walks={}, meanings=dict(zip(model.meanings, meanings, strict=True))
+    )

@@ -3,7 +3,7 @@
 Those of the solvers and of the data reader stand beside the code that they steer.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 from epiplume.data.options import Reading
 from epiplume.engine import Numerics
@@ -30,6 +30,16 @@ Order = Annotated[int, Option("K", "Terms of adm after the first, or iterations 
 MaxRuns = Annotated[int | None, Option("N", "Stop after this many runs of the model.")]
 CheckpointFolder = Annotated[PathLike | None, Option("DIR", "Save all here, and checkpoints.")]
 Resume = Annotated[bool, Option("", "Go on from the checkpoint in --out.")]
+
+
+Particles = Annotated[int | None, Option("N", "Particles in a filter; by default as are needed.")]
+
+
+class Filtering(TypedDict, total=False):
+    """With a stochastic solver and data, the members go on from the filtered states."""
+
+    particles: Particles
+    filter_until: Annotated[TimeLike | None, Option("TIME", "Follow the data only up to here.")]
 
 
 class Edits(Reading, total=False):

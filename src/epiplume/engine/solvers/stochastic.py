@@ -1,6 +1,9 @@
-"""The Markov jump process of a flow model: exactly, or in leaps."""
+"""The Markov jump process of a flow model: exactly, in leaps, or in binomial steps."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 from epiplume.engine.lowering import Reaction, constant, state
 from epiplume.engine.solvers.explicit import Stepper
@@ -10,10 +13,12 @@ from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import TIME, ZERO, Node, choose, node, number
 from epiplume.jit import vmath
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import Value, Vectors
+from epiplume.jit.ir import I64, Index, Value, Vectors
 from epiplume.jit.rng import Generator
 
 _LEAP = 0.03  # the share by which a leap may change a state
+_ROUNDING = 1e-6  # of a step
+_FEW_FLOWS = 4
 
 
 def possible_rate(flow: Reaction) -> Node:
@@ -35,9 +40,21 @@ class StochasticStepper(Stepper):
         self.forced = TIME in graph.walk(self.nodes)
         self.rates, self.stream = ws.vectors(len(self.flows)), Generator(ws.key)
         self.fixed, self._routine = False, Routine(self.fn, self.nodes)
+        self._key = self.fn.variable(ws.key if ws.system.key is None else self.fn.vector(math.nan))
+        ws.carried.append(self.stream.state)
 
     def attempt(self, t: Value, h: Value) -> None:
         raise NotImplementedError
+
+    def restart(self, lanes: Value) -> None:
+        """A path that a filter has chosen has a new key after each observation."""
+        if self.ws.system.key is not None:
+            key = self.ws.constants[self.ws.system.key]
+            self.reseed(key, lanes & key.ne(self._key.get()))
+            self._key.set(key, lanes)
+
+    def reseed(self, key: Value, lanes: Value) -> None:
+        self.stream.reseed(key, lanes)
 
     @abstractmethod
     def advance(self, active: Value) -> Value:
@@ -63,8 +80,13 @@ class Gillespie(StochasticStepper):
     def __init__(self, ws: Workspace) -> None:
         super().__init__(ws)
         self._window = self.fn.variable(self.fn.vector(ws.args["grain"]))
+        ws.carried += [self._window] * self.forced
         ranges = bounds(self.nodes, {TIME: (TIME, constant(ws.spare))})
         self._ceiling = Routine(self.fn, [graph.total(node("max", x, ZERO) for _, x in ranges)])
+
+    def reseed(self, key: Value, lanes: Value) -> None:
+        super().reseed(key, lanes)
+        self._window.set(self.ws.args["grain"], lanes)
 
     def remaining(self, share: Value) -> Value:
         return self.fn.select(share > 0.0, 1.0, 0.0)
@@ -150,3 +172,57 @@ class TauLeap(StochasticStepper):
             pace = fn.greatest(abs(drift[i]), drain[i])
             h = fn.least(fn.greatest(ws.y[i], 1.0) * _LEAP / pace, h)
         return h
+
+
+class Binomial(StochasticStepper):
+    """Fixed steps, in which the exits from each compartment are one multinomial draw.
+
+    All rates are those of the step's start. What enters from outside is a Poisson number.
+    """
+
+    def remaining(self, share: Value) -> Value:
+        return self.fn.select(share > _ROUNDING, 1.0, 0.0)
+
+    def advance(self, active: Value) -> Value:
+        ws, fn, t, step = self.ws, self.fn, self.ws.t.get(), self.ws.args["step"]
+        self.measure(t, ws.y, active)
+        active &= ws.running.get()
+        passed = fn.math("floor", (t - ws.args["start"]) * (1.0 / step) + _ROUNDING)
+        end, limit = ws.args["start"] + (passed + 1.0) * step, ws.interval_end.get()
+        end = fn.select(end < limit - step * _ROUNDING, end, limit)
+        exits: dict[int | None, list[int]] = {}
+        for r, flow in enumerate(self.flows):
+            exits.setdefault(flow.source, []).append(r)
+        counts, outside = ws.vectors(len(self.flows)), exits.pop(None, [])
+        for (r,) in self._rows([[r] for r in outside]):
+            counts[r] = self.stream.exact_poisson(self.rates[r] * (end - t), active)
+        for size in sorted(set(map(len, exits.values()))):
+            rows = [[i or 0, *own] for i, own in exits.items() if len(own) == size]
+            for i, *own in self._rows(rows):
+                self._leave(ws.y[i], own, end - t, active, counts)
+        for r, flow in enumerate(self.flows):
+            for i, amount in flow.effects:
+                ws.y1[i] += counts[r] * amount
+        return end
+
+    def _rows(self, rows: list[list[int]]) -> Iterator[Sequence[Index]]:
+        """A loop in the kernel if there are many, since the code of a draw is long."""
+        if len(self.flows) <= _FEW_FLOWS or not rows:
+            yield from rows
+            return
+        table, width = self.fn.table([x for row in rows for x in row], I64), len(rows[0])
+        for k in self.fn.range(0, len(rows) * width, width):
+            yield [table.at(k + j).load(I64) for j in range(width)]
+
+    def _leave(
+        self, people: Value, flows: Sequence[Index], h: Value, lanes: Value, counts: Vectors
+    ) -> None:
+        """All who leave, and then each flow's share of those that the flows before it left."""
+        fn, totals = self.fn, list(accumulate(self.rates[r] for r in reversed(flows)))[::-1]
+        log_q = totals[0] * -h / fn.greatest(people, 1.0)
+        left = self.stream.binomial(people, -vmath.expm1(log_q), lanes, log_q)
+        for r, total in zip(flows[:-1], totals, strict=False):
+            share = fn.select(total > 0.0, self.rates[r] / total, 0.0)
+            counts[r] = self.stream.binomial(left, share, lanes)
+            left -= counts[r]
+        counts[flows[-1]] = left

@@ -1,0 +1,1 @@
+"""The Chapman-Kolmogorov equations of a flow model, on the states that it can reach."""

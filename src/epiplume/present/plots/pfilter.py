@@ -1,0 +1,44 @@
+"""Plots of a particle filter: the filtered states, the effective size, and sampled paths."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epiplume.commands.pfilter import Filtered
+from epiplume.present.plots import style
+from epiplume.present.plots.forecast import draw_bands
+from epiplume.present.plots.solve import worth_drawing
+
+
+def _panels(result: Filtered) -> tuple[Figure, list[tuple[Axes, int]]]:
+    model, series = result.model, result.problem.series
+    names = sorted(worth_drawing(result, result.variables), key=lambda x: x not in series.values)
+    figure, panels = style.panels(model.title, names, model)
+    for axes, name in zip(panels, names, strict=False):
+        if name in series.values:
+            style.draw_data(axes, model.axis, series.times, series.values[name])
+    return figure, [(a, result.variables.index(x)) for a, x in zip(panels, names, strict=False)]
+
+
+def states(result: Filtered) -> Figure:
+    figure, panels = _panels(result)
+    for axes, row in panels:
+        x = style.time_axis(axes, result.model.axis, result.times)
+        draw_bands(axes, x, result.levels, result.summary[2:, row], ", given the data so far")
+    return figure
+
+
+def ess(result: Filtered) -> Figure:
+    figure, (axes,) = style.panels(result.model.title, ["effective particles at each observation"])
+    x = style.time_axis(axes, result.model.axis, result.times)
+    axes.semilogy(x, result.effective_size, ".-", color=style.BLUE)
+    axes.set_ylim(0.8, 1.3 * result.options["particles"])
+    return figure
+
+
+def paths(result: Filtered) -> Figure:
+    (figure, panels), (times, values) = _panels(result), result.sampled_paths
+    for axes, row in panels:
+        x, some = style.time_axis(axes, result.model.axis, times), values[row, :, :500]
+        lines = axes.plot(x, some, color=style.BLUE, lw=0.6, alpha=min(1, 3 / some.shape[1] ** 0.5))
+        lines[0].set_label(f"{some.shape[1]:,} paths, given all the data")
+    return figure
