@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +16,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """A cache for this run alone. Workers and child processes inherit it."""
+    if not hasattr(config, "workerinput"):
+        place = tempfile.TemporaryDirectory(prefix="epiplume-cache-", ignore_cleanup_errors=True)
+        os.environ["EPIPLUME_CACHE"] = place.name
+        config.add_cleanup(place.cleanup)
 
 
 @pytest.fixture(autouse=True)

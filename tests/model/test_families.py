@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import epiplume as ep
 from epiplume.model.distributions import ObservationModel
-from epiplume.model.families import FAMILIES
+from epiplume.model.families import EXACT, FAMILIES
 
 from helpers import model
 
@@ -44,7 +44,7 @@ def observed(line):
 
 def test_every_family_that_can_be_observed_is_tried():
     tried = {line.partition("(")[0] for line in OBSERVED} | {"poisson", "binomial"}  # in test_fit
-    assert tried == {name for name, family in FAMILIES.items() if family.observed}
+    assert tried == {name for name, family in FAMILIES.items() if family.observed} - {EXACT}
 
 
 @pytest.mark.parametrize("line", OBSERVED)

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from epiplume.cache import cached
 from epiplume.jit.ir import F64, I64, PTR, Function, Module
 
 P = ParamSpec("P")
@@ -77,16 +79,14 @@ class Native:
     """A module's entry point. The call releases the GIL."""
 
     def __init__(self, module: Module) -> None:
-        entry = next(iter(module.functions.values()))
-        target = host()
+        entry, target, text = next(iter(module.functions.values())), host(), module.text()
         machine = llvm.Target.from_triple(target.triple).create_target_machine(
             cpu=target.cpu, features=target.features, opt=1, jit=True
         )
-        code = llvm.parse_assembly(module.text())
-        code.triple, code.data_layout = target.triple, str(machine.target_data)
-        code.verify()
-        _optimise(code, machine)
-        self._engine = llvm.create_mcjit_compiler(code, machine)  # owns the machine code
+        key = llvmlite.__version__, str(llvm.llvm_version_info), str(target), text
+        code = cached(lambda: _compile(text, machine), *key)
+        self._engine = llvm.create_mcjit_compiler(_parsed("", machine), machine)  # owns the code
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *(_C_TYPES[arg.kind] for arg in entry.args.values()))
         self.address = self._engine.get_function_address(entry.name)
@@ -99,9 +99,18 @@ class Native:
         self._call(*(x.ctypes.data if isinstance(x, np.ndarray) else x for x in values))
 
 
-def _optimise(code: Any, machine: Any) -> None:
+def _parsed(text: str, machine: Any) -> Any:
+    code = llvm.parse_assembly(text)
+    code.triple, code.data_layout = host().triple, str(machine.target_data)
+    return code
+
+
+def _compile(text: str, machine: Any) -> bytes:
+    code = _parsed(text, machine)
+    code.verify()
     # The IR is already vectorised and unrolled, so the standard pipelines only cost time.
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)))
+    return bytes(machine.emit_object(code))

@@ -11,6 +11,7 @@ import numpy as np
 from epiplume.expr.graph import Node, node
 from epiplume.expr.tracing import Traced
 from epiplume.lazy import special
+from epiplume.model.normal import half_normal_quantile, ndtr, ndtri
 
 Formula = Callable[..., Any]
 # The least mean of a count. Solver error can take a vanishing mean to zero or just below, which
@@ -213,10 +214,10 @@ FAMILIES = {
         valid=lambda mean, sd: sd > 0,
         log_density=_normal,
         bulk=lambda mean, sd: (mean, sd),
-        cdf=lambda x, mean, sd: special.ndtr((x - mean) / sd),
-        ppf=lambda u, mean, sd: mean + sd * special.ndtri(u),
-        sf=lambda x, mean, sd: special.ndtr((mean - x) / sd),
-        isf=lambda u, mean, sd: mean - sd * special.ndtri(u),
+        cdf=lambda x, mean, sd: ndtr((x - mean) / sd),
+        ppf=lambda u, mean, sd: mean + sd * ndtri(u),
+        sf=lambda x, mean, sd: ndtr((mean - x) / sd),
+        isf=lambda u, mean, sd: mean - sd * ndtri(u),
         observed=Observed(
             curve=lambda given: given["mean"],
             information=lambda mean, sd: (1 / sd**2, 2 / sd**2),
@@ -231,9 +232,9 @@ FAMILIES = {
         log_density=lambda x, sd: _normal(x, 0, sd) + math.log(2),
         bulk=lambda sd: (0.0, sd),
         cdf=lambda x, sd: special.erf(np.maximum(x, 0) / sd / math.sqrt(2)),
-        ppf=lambda u, sd: sd * math.sqrt(2) * special.erfinv(u),
+        ppf=lambda u, sd: sd * half_normal_quantile(u),
         sf=lambda x, sd: special.erfc(np.maximum(x, 0) / sd / math.sqrt(2)),
-        isf=lambda u, sd: sd * math.sqrt(2) * special.erfcinv(u),
+        isf=lambda u, sd: -sd * ndtri(u / 2),
     ),
     "lognormal": Family(
         {("mean", "sd"): _lognormal_from_moments, ("meanlog", "sdlog"): None},
@@ -241,10 +242,10 @@ FAMILIES = {
         valid=lambda mu, sigma: sigma > 0,
         log_density=lambda x, mu, sigma: _normal(np.log(x), mu, sigma) - np.log(x),
         bulk=lambda mu, sigma: (np.exp(mu), sigma * np.exp(mu)),
-        cdf=lambda x, mu, sigma: special.ndtr((_log(x) - mu) / sigma),
-        ppf=lambda u, mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
-        sf=lambda x, mu, sigma: special.ndtr((mu - _log(x)) / sigma),
-        isf=lambda u, mu, sigma: np.exp(mu - sigma * special.ndtri(u)),
+        cdf=lambda x, mu, sigma: ndtr((_log(x) - mu) / sigma),
+        ppf=lambda u, mu, sigma: np.exp(mu + sigma * ndtri(u)),
+        sf=lambda x, mu, sigma: ndtr((mu - _log(x)) / sigma),
+        isf=lambda u, mu, sigma: np.exp(mu - sigma * ndtri(u)),
         observed=Observed(
             curve=lambda given: given.get("mean") or node("exp", given["meanlog"]),
             information=lambda mu, sigma: (1 / sigma**2, 2 / sigma**2),
