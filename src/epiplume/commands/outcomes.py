@@ -3,10 +3,16 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Annotated, Any, Unpack
+from typing import Annotated, Unpack
 
 import numpy as np
 
+from epiplume.analysis.decisions.cost_effectiveness import (
+    CostEffectiveness,
+    appraise,
+    cost_and_effect,
+    read_willingness,
+)
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.engine import Settings, Simulator
@@ -20,10 +26,10 @@ from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, warn
 from epiplume.model import BASELINE, Draws, Model, join
 from epiplume.model.scenarios import WHICH, under
-from epiplume.options import Names, Option, choices, quantile_name
+from epiplume.options import Names, Numbers, Option, choices, quantile_name
 from epiplume.options.shared import Data, Filtering, Quantiles, Running, Span
 from epiplume.results import ModelResult, Table, Tables, called, figure, with_interval
-from epiplume.stats.quantiles import describe
+from epiplume.stats.outcomes import describe_outcome
 
 MAX_SAMPLES = 10**7
 DIFFERENCE, AVERTED = " (difference)", " (share averted)"
@@ -36,18 +42,29 @@ class Outcomes(ModelResult):
     scenarios: tuple[str, ...]
     draws: Draws
     summary: Table
+    economics: CostEffectiveness | None = None
     _members: Members
     _settings: Settings
 
     def description(self) -> list[str]:
         paired = "; a difference is scenario minus baseline" * (len(self.scenarios) > 1)
-        return [f"Outcomes of {self._members}{paired}"]
+        value = self.economics.sentences() if self.economics else ()
+        return [*value, f"Outcomes of {self._members}{paired}"]
 
     def usual_tables(self) -> Tables:
-        return {"outcomes": self.summary.copy}
+        if not (found := self.economics):
+            return {"outcomes": self.summary.copy}
+        return {
+            "outcomes": self.summary.copy,
+            "icer": found.ratios.copy,
+            "acceptability": lambda: found.decisions[0].copy(),
+            "evpi": lambda: found.decisions[1].copy(),
+        }
 
     def plots(self) -> list[str]:
-        return ["outcomes.intervals", *["outcomes.curves"] * bool(self.model.states)]
+        kinds = ["intervals", *["curves"] * bool(self.model.states)]
+        kinds += ["plane", "acceptability", "evpi"] * bool(self.economics)
+        return [f"outcomes.{kind}" for kind in kinds]
 
     def sentences(self) -> Iterable[str]:
         rows = {(scenario, name): rest for scenario, name, *rest in self.summary.rows()}
@@ -66,6 +83,7 @@ class Outcomes(ModelResult):
             amounts = (x for x in names if (scenario, x + AVERTED) in rows)
             for name in islice((x for x in amounts if not rows[scenario, x + DIFFERENCE][-1]), 1):
                 yield self._effect(scenario, name, rows)
+        yield from self.economics.sentences() if self.economics else ()
 
     def _effect(self, scenario: str, name: str, rows: Mapping[tuple[str, str], list[float]]) -> str:
         """As a share only where the baseline is always above 0."""
@@ -126,11 +144,22 @@ def outcomes(
     scenario: Annotated[Names, Option("A,B", "The scenarios to compare; by default all.")] = None,
     variables: Annotated[Names, Option("A,B", "Report these outcomes only.")] = None,
     quantiles: Quantiles = None,
+    cost: Annotated[str | None, Option("NAME", "The outcome that is the cost.")] = None,
+    effect: Annotated[
+        str | None, Option("NAME", "The outcome that the cost buys, such as QALYs.")
+    ] = None,
+    harm: Annotated[
+        str | None, Option("NAME", "The effect is less of this outcome, such as deaths.")
+    ] = None,
+    willingness: Annotated[
+        Numbers, Option("X,X", "A unit of effect is worth these amounts, or a range A..B.")
+    ] = None,
     **options: Unpack[_Options],
 ) -> Outcomes:
     """Read outcomes off each run, and compare the scenarios.
 
-    Tables: outcomes, runs. Plots: intervals, curves.
+    Tables: outcomes, runs, icer, acceptability, evpi.
+    Plots: intervals, curves, plane, acceptability, evpi.
     """
     request = Request(_COMMAND, model, options, quantiles=quantiles)
     model = request.model
@@ -140,6 +169,12 @@ def outcomes(
     names = choices.among(variables, model.outcomes, "outcome") or list(model.outcomes)
     chosen = choices.among(scenario, [BASELINE, *model.scenarios], "scenario") or model.scenarios
     scenarios = (BASELINE, *(name for name in chosen if name != BASELINE))
+    prices = read_willingness(willingness)
+    asked = any(x is not None for x in (cost, effect, harm, willingness))
+    priced = cost_and_effect(model, scenarios, cost, effect, harm) if asked else []
+    if not asked and scenarios[1:] and {"cost", "effect"} <= set(names):
+        priced = ["cost", "effect"]
+    read = list(dict.fromkeys([*names, *priced]))
     levels, settings = request.levels, request.settings
     members = request.members(reading=not request.past, scenarios=scenarios)
     model = request.model
@@ -147,7 +182,7 @@ def outcomes(
         warn("--data has no effect here. With a stochastic solver and --draws, members follow it.")
     choices.whole(members.size, "--samples", most=MAX_SAMPLES)
     joint = under(model, scenarios[1:]) if scenarios[1:] else model
-    reader = OutcomeReader(joint, names, np.array([model.axis.stop]), settings)
+    reader = OutcomeReader(joint, read, np.array([model.axis.stop]), settings)
     given = members.all()
     found, solved, failures = reader.read_all(_in_each(given, len(scenarios)))
     failures.report(
@@ -155,15 +190,24 @@ def outcomes(
     )
     check_outcomes(reader, _in_each(members.typical(CHECKED), len(scenarios)))
     solved = solved.reshape(len(scenarios), -1).all(axis=0)
-    found = found.reshape(len(names), len(scenarios), -1)[..., solved]
-    values = _with_comparisons(model, scenarios, dict(zip(names, found, strict=True)))
+    found = found.reshape(len(read), len(scenarios), -1)[..., solved]
+    values = _with_comparisons(model, scenarios, dict(zip(names, found, strict=False)))
     kept, blocks = given.take(solved), np.repeat(range(len(members.sizes)), members.sizes)[solved]
-    rows = [
-        (*key, *_describe(x, kept.weights, blocks if members.replicated else None, levels))
-        for key, x in values.items()
-    ]
+    groups = blocks if members.replicated else None
+    rows = [(*key, *describe_outcome(x, kept.weights, groups, levels)) for key, x in values.items()]
     columns = ("scenario", "outcome", "mean", "sd", *map(quantile_name, levels), "se", "never")
     _comment(model, values, kept)
+    economics = None
+    if priced:
+        pair = found[[read.index(name) for name in priced]]
+        economics = appraise(
+            scenarios, priced, pair, harm is not None, kept.weights, groups, prices
+        )
+    if economics and settings.random:
+        warn(
+            "the runs are random, so the chances of being best and the value of information "
+            "include luck that no study could foresee. That value is an upper bound."
+        )
     return Outcomes(
         model=model,
         seed=request.seed,
@@ -171,6 +215,7 @@ def outcomes(
         scenarios=scenarios,
         draws=kept.keyed(None),
         summary=Table.of_rows(columns, rows),
+        economics=economics,
         _members=members,
         _settings=settings,
     )
@@ -203,24 +248,6 @@ def _with_comparisons(
                 share = np.where(rows[k] == rows[0], 0, (rows[0] - rows[k]) / rows[0])
                 values[scenario, name + AVERTED] = share
     return values
-
-
-@np.errstate(all="ignore")
-def _describe(
-    x: Array, weights: Array | None, blocks: Any, levels: tuple[float, ...]
-) -> list[float]:
-    """Over the runs that have a value; last comes the share of those that have none."""
-    has = np.isfinite(x)
-    never = float(np.average(~has, weights=weights))
-    if not has.any():
-        return [*[np.nan] * (3 + len(levels)), never]
-    x, weights = x[has], None if weights is None else weights[has]
-    shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
-    mean, *rest = describe(x[None], levels, weights)[:, 0]
-    # The error of a mean, from groups that are independent: blocks, or else single members.
-    pulls = shares * (x - mean) if blocks is None else np.bincount(blocks[has], shares * (x - mean))
-    se = np.sqrt(pulls @ pulls * len(pulls) / np.float64(len(pulls) - 1))
-    return [mean, *rest, se, never]
 
 
 def _comment(model: Model, values: dict[tuple[str, str], Array], draws: Draws) -> None:
