@@ -27,6 +27,7 @@ _OUTPUTS = {
     "report": ("format", "quiet"),
     "models": ("format", "quiet"),
     "convert": ("quiet",),
+    "explore": ("quiet",),
 }
 
 
