@@ -127,8 +127,10 @@ class Page:
     def band_area(self):
         """The pixels of the first chart that have the colour of the 50% interval."""
         return self.run("""
-            const canvas = document.querySelector('.plot canvas');
-            const {data} = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
+            const canvas = document.querySelector('.plot canvas'), {width, height} = canvas;
+            const copy = new OffscreenCanvas(width, height).getContext('2d');
+            copy.drawImage(canvas, 0, 0);
+            const {data} = copy.getImageData(0, 0, width, height);
             return new Uint32Array(data.buffer).filter((x) => x === 0xffdcbf8c).length""")
 
     def download(self, button, name):
