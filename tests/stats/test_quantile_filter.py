@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 import epiplume as ep
 from epiplume.ensemble import quantiles as methods
+from epiplume.stats.histograms import Histograms
 from epiplume.stats.quantile_filter import QuantileFilter
 from epiplume.stats.quantiles import filtered_quantiles, place_filter
 
-from helpers import model
+from helpers import SIR, model
 
 LEVELS = [0.05, 0.5, 0.95]
 
@@ -54,3 +55,29 @@ def test_a_forecast_is_the_same_through_the_filter(monkeypatch, miss):
     monkeypatch.setattr(methods, "filtered_quantiles", spy)
     pd.testing.assert_frame_equal(run(), plain, check_exact=True)
     assert outcomes == [True]
+
+
+@pytest.mark.parametrize("solver", ["auto", "gillespie"])
+def test_histograms_that_a_second_pilot_narrows_keep_their_bound(monkeypatch, solver):
+    def run(**options):
+        result = ep.forecast(
+            model(SIR), samples=40_000, seed=3, at=[0, 5, 20], solver=solver, **options
+        )
+        return result.to_pandas()
+
+    exact, narrowed, narrow = run(), [], Histograms.narrowed
+    monkeypatch.setattr(Histograms, "narrowed", lambda *x: narrowed.append(x) or narrow(*x))
+    monkeypatch.setattr(methods, "MEMORY_LIMIT", 0)
+    monkeypatch.setattr(methods, "_PILOT_VALUES", 0)
+    found, ends = run(threads=2), ["q0.05", "q0.5", "q0.95"]
+    assert narrowed
+    assert (abs(found[ends] - exact[ends]).max(axis=1) <= found["quantile_bound"] + 1e-9).all()
+    assert found["quantile_bound"].max() < 1e-3 * (exact["q0.95"] - exact["q0.05"]).max()
+    pd.testing.assert_frame_equal(found, run(threads=1), check_exact=True)
+
+
+def test_levels_need_not_be_in_order():
+    rows, levels = np.random.default_rng(0).normal(size=(3, 4001)), [0.9, 0.1, 0.5, 0.51]
+    near = place_filter([rows[:, :2000]], levels, 1)
+    found = filtered_quantiles(near, [near(rows)], 4001, levels, np.ones(3, bool), 1)
+    np.testing.assert_allclose(found, np.quantile(rows, levels, axis=1), rtol=1e-13)

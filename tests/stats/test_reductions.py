@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epiplume.stats.histograms import Histograms
+from epiplume.stats.histograms import SAFE_ERRORS, Histograms
 from epiplume.stats.moments import Moments
-from epiplume.stats.quantiles import quantiles_of
+from epiplume.stats.quantiles import place_filter, quantiles_of
 
 LEVELS = (0, 0.001, 0.05, 0.5, 0.95, 1)
 
@@ -38,7 +38,7 @@ def test_compiled_selection_equals_numpy(size, seed):
 def test_the_histogram_bound_holds_even_with_a_poor_pilot(seed, weighted):
     rows = awkward_rows(50_001, seed)
     weights = np.random.default_rng(seed).dirichlet(np.ones(50_001)) if weighted else None
-    histograms = Histograms(rows[:, :2000], LEVELS)
+    histograms = Histograms(place_filter([rows[:, :2000]], LEVELS, 1, SAFE_ERRORS), LEVELS)
     for part in np.array_split(np.arange(50_001), 7):
         histograms.add(np.ascontiguousarray(rows[:, part]), weights[part] if weighted else None)
     estimates, bounds = histograms.quantiles()

@@ -12,6 +12,7 @@ from epiplume.ensemble.members import Members, Piece
 from epiplume.model import Draws
 from epiplume.parallel import map_on_workers
 from epiplume.stats.moments import Moments
+from epiplume.stats.quantile_filter import Filtered
 
 T = TypeVar("T")
 # From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
@@ -37,6 +38,8 @@ class Ensemble:
     simulator: Simulator
     members: Members
     transform: Transform | None
+    # If given, a part's rows are filtered in the same pass that gives their moments.
+    near: Callable[[Array], Filtered] | None = None
 
     @property
     def rows(self) -> int:
@@ -52,8 +55,11 @@ class Ensemble:
             values = self.transform(values, draws, piece)
         rows, weights = values.reshape(values.shape[0] * values.shape[1], len(draws)), draws.weights
         squared = Moments() if weights is None else Moments.of(rows, weights**2)
-        moments = Moments.of(rows, weights)
-        return Part(piece[0], values.shape[:2], moments, squared, failures, rows, weights)
+        filtered = self.near(rows) if self.near else None
+        moments = Moments.of(rows, weights, filtered.sums if filtered else None)
+        return Part(
+            piece[0], values.shape[:2], moments, squared, failures, filtered or rows, weights
+        )
 
     def map(
         self, reduce: Callable[[Iterator[Part]], T], start: int = 0, stop: int | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, groupby
 
 import numpy as np
@@ -10,12 +11,16 @@ from epiplume.arrays import Array
 from epiplume.ensemble.chunks import Ensemble, Part
 from epiplume.ensemble.members import Members
 from epiplume.errors import InputError
-from epiplume.stats.histograms import Counts, Histograms, from_cells, in_cells
+from epiplume.model import Draws
+from epiplume.parallel import map_on_threads
+from epiplume.stats.histograms import SAFE_ERRORS, Counts, Histograms, from_cells, in_cells
+from epiplume.stats.quantile_filter import QuantileFilter, Shelf
 from epiplume.stats.quantiles import exact_quantiles, filtered_quantiles, place_filter
 
 MEMORY_LIMIT = 700 * 10**6  # bytes of member values that are kept for exact quantiles
 MAX_ROWS = 200_000  # times by variables, when they are not kept
 _PILOT_VALUES = 2**24
+_PILOT_INPUTS = 2**22  # values
 _FILTER_PILOT = 3000  # members
 _WORTH_FILTERING = 2**24  # values
 _WORTH_TWO_PASSES = 2**24  # bytes, below which a cluster may as well send the values
@@ -53,16 +58,28 @@ class NearQuantiles(AllValues):
     """Only the values near each quantile, as the first members place it."""
 
     def parts(self) -> Iterator[Part]:
-        count = -(-_FILTER_PILOT // self.ensemble.simulator.chunk)
+        members = self.ensemble.members
+        each = next(members.pieces(self.ensemble.simulator.chunk))[2]
+        needed = -(-_FILTER_PILOT // each)
+        count = max(needed, min(self.threads, members.size // (8 * each)))  # so that none is idle
         first = list(chain(*self.ensemble.map(list, 0, count)))
-        self._filter = near = place_filter([x.rows for x in first], self.levels, self.threads)
-
-        def filtered(parts: Iterable[Part]) -> list[Part]:
-            return [replace(part, rows=near(part.rows)) for part in parts]
-
-        for parts in chain([filtered(first)], self.ensemble.map(filtered, count)):
+        self._filter = self._placed([part.rows for part in first[:needed]])
+        near = partial(self._filter, shelf=Shelf())
+        self.kept = list(
+            map_on_threads(lambda x: replace(x, rows=near(x.rows)), first, self.threads)
+        )
+        del first
+        yield from self.kept
+        for parts in replace(self.ensemble, near=near).map(list, count):
             self.kept += parts
             yield from parts
+
+    def _placed(self, pilot: Sequence[Array]) -> QuantileFilter:
+        """If few of the pilot's members were solved, all values are kept."""
+        if sum(x.shape[1] for x in pilot) >= 1000:
+            return place_filter(pilot, self.levels, self.threads)
+        everything = np.full((len(pilot[0]), len(self.levels)), np.inf)
+        return QuantileFilter(-everything, everything)
 
     def quantiles(self, usable: Array) -> Array:
         size, kept = int(sum(x.moments.weight for x in self.kept)), [x.rows for x in self.kept]
@@ -76,30 +93,37 @@ class InHistograms(AllValues):
     """Counts in bins that a pilot sample places, so that memory does not grow with the members."""
 
     def parts(self) -> Iterator[Part]:
-        self._histograms = histograms = Histograms(self._pilot(), self.levels)
+        self._histograms = self._placed()
+        return _counted(self.ensemble, self._histograms)
 
-        def counted(parts: Iterable[Part]) -> tuple[list[Part], Counts | None]:
-            own, light = histograms if histograms.at_home else histograms.blank(), []
-            for part in parts:
-                own.add(part.rows, part.weights)
-                light.append(replace(part, rows=None))
-            return light, None if own.at_home else own.counts()
+    def _placed(self) -> Histograms:
+        """A small pilot is kept whole. A larger one is counted, and narrows the windows.
 
-        for parts, counts in self.ensemble.map(counted):
-            if counts:
-                histograms.merge(counts)
-            yield from parts
-
-    def _pilot(self) -> Array:
+        Then few values fall inside them, and only those cost much time.
+        """
         rows, members = self.ensemble.rows, self.ensemble.members
         if rows > MAX_ROWS:
             raise InputError(
                 f"times by variables is {rows:,}; with this many members the limit is "
                 f"{MAX_ROWS:,}. Ask for less with --every, --at or --variables."
             )
-        draws = members.typical(int(np.clip(_PILOT_VALUES // rows, 256, 16384)))
-        pilot: Array = self.ensemble.solve((len(members.sizes), 0, 0), draws).rows
-        return pilot if pilot.size else np.zeros((len(pilot), 1))
+        few = members.typical(int(np.clip(_PILOT_VALUES // rows, 256, 16384)))
+        rough = Histograms(self._windows(few), self.levels)
+        more = min(members.size // 40, _PILOT_INPUTS // max(64, len(few.columns)))
+        if more < 3 * len(few):
+            return rough
+        larger = replace(self.ensemble, members=Members(members.typical(more)))
+        solved = int(sum(part.moments.weight for part in _counted(larger, rough)))
+        if solved < 3 * len(few):
+            return rough.blank()
+        return Histograms(rough.narrowed(solved), self.levels, 1.2 * (len(few) / solved) ** 0.5)
+
+    def _windows(self, draws: Draws) -> QuantileFilter:
+        parts = replace(self.ensemble, members=Members(draws)).map(list)
+        pilot = [part.rows for part in chain(*parts)]
+        if not any(x.size for x in pilot):
+            pilot = [np.zeros((len(pilot[0]), 1))]
+        return place_filter(pilot, self.levels, self.threads, SAFE_ERRORS)
 
     def quantiles(self, usable: Array) -> Array:
         found, self.bounds = np.where(usable, self._histograms.quantiles(), np.nan)
@@ -111,6 +135,27 @@ class InHistograms(AllValues):
         reach = np.sqrt(p * (1 - p) / self.ensemble.members.size)
         low, high = (self._histograms.quantiles(np.clip(p + x, 0, 1))[0] for x in (-reach, reach))
         return (high - low) / 2
+
+
+def _counted(ensemble: Ensemble, histograms: Histograms) -> Iterator[Part]:
+    """The parts without their rows, which are added to the histograms."""
+
+    def count(parts: Iterable[Part]) -> tuple[list[Part], Counts | None]:
+        own, light = histograms if histograms.at_home else histograms.blank(), []
+        for part in parts:
+            if part.weights is None:
+                own.add_filtered(part.rows, int(part.moments.weight))
+            else:
+                own.add(part.rows, part.weights)
+            light.append(replace(part, rows=None))
+            del part  # before the next is solved
+        return light, None if own is histograms else own.counts()
+
+    near = None if ensemble.members.weighted else histograms.near
+    for parts, counts in replace(ensemble, near=near).map(count):
+        if counts:
+            histograms.merge(counts)
+        yield from parts
 
 
 class InTwoPasses(InHistograms):

@@ -7,7 +7,7 @@ to compile a small kernel.
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
@@ -109,6 +109,13 @@ class Value:
     def reduce(self, op: str) -> Value:
         """Across the lanes: `or`, `fmin`, `fmax`, or `add` for integers."""
         return self.fn.call(f"llvm.vector.reduce.{op}.{self.suffix}", self.kind, 0, self)
+
+    def fold(self, join: Callable[[Value, Value], Value]) -> Value:
+        """Across the lanes, half against half. LLVM's own reductions of floats go one by one."""
+        x = self
+        while (half := x.lanes // 2) > 1:
+            x = join(x.part(0, half), x.part(half, half))
+        return join(x.lane(0), x.lane(1))
 
     def any(self) -> Value:
         return self.reduce("or")

@@ -9,7 +9,8 @@ def store_packed(address: Value, values: Value, chosen: Value) -> None:
     if host().has("avx512f"):
         # LLVM offers this intrinsic everywhere, but ends the process where it has to emulate it.
         fn, name = values.fn, f"llvm.experimental.vector.compress.{values.suffix}"
-        address.store(fn.call(name, F64, values.lanes, values, chosen, fn.vector(0.0)))
+        # With zeros for the rest, Zen would wait for the register's earlier value.
+        address.store(fn.call(name, F64, values.lanes, values, chosen, values))
     elif host().has("avx2"):
         _in_fours(address, values, chosen)
     else:

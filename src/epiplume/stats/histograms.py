@@ -2,20 +2,30 @@
 
 import copy
 import threading
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.stats.quantiles import interpolate, ranks_of, windows
+from epiplume.stats.quantile_filter import Filtered, QuantileFilter
+from epiplume.stats.quantiles import interpolate, ranks_of, slices, window_levels
 from epiplume.stats.reductions import tally
 
 _HISTOGRAM_BYTES = 2**25
 
+_CELLS_AT_ONCE = 2**18
+SAFE_ERRORS = 5.5  # standard errors, on either side of a quantile, that its bins span
+
 Counts = tuple[Any, Array, Array]  # the cells that are not empty, their counts, and the extremes
 # How many values there are; and by [row][level], how many are below a cell and those within it.
 InCells = tuple[int, list[list[tuple[int, Array, Any]]]]
+
+
+class _Tallies(NamedTuple):
+    counts: Array  # [row, cell]
+    extremes: Array  # [row, least or greatest]
+    outside: Array  # [row, window]: of the values in no window, those below each; then all
 
 
 class Histograms:
@@ -25,19 +35,23 @@ class Histograms:
     lie in one cell, which gives an error bound that holds however poor the pilot was.
     """
 
-    def __init__(self, pilot: Array, levels: Sequence[float]) -> None:
-        self.levels = p = np.array(levels)
-        self._low, self._high = windows(pilot, p)
-        self._bins = int(np.clip(_HISTOGRAM_BYTES // (8 * self._low.size), 8, 2048))
-        self._shape = (len(pilot), len(p) * (self._bins + 1) + 1)
-        self._parts: dict[int, tuple[Array, Array]] = {}  # each thread adds to its own
+    def __init__(self, near: QuantileFilter, levels: Sequence[float], share: float = 1.0) -> None:
+        """Windows that are narrow need only a `share` of the memory for the same accuracy."""
+        self.levels, self.near = np.array(levels), near
+        self._bins = int(np.clip(share * _HISTOGRAM_BYTES / (8 * near.low.size), 8, 2048))
+        with np.errstate(all="ignore"):
+            self._scale = np.minimum(self._bins / (near.high - near.low), 1e300)
+        self._shape = (len(near.low), len(levels) * (self._bins + 1) + 1)
+        self._parts: dict[int, _Tallies] = {}  # each thread adds to its own
         self.at_home = True  # a copy on a cluster must send its counts back
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_parts": {}, "at_home": False}
 
     def blank(self) -> "Histograms":
-        return copy.copy(self)
+        blank = copy.copy(self)
+        blank.at_home = self.at_home
+        return blank
 
     def counts(self) -> Counts:
         counts, extremes = self._total()
@@ -45,61 +59,96 @@ class Histograms:
         return filled.astype(np.int32), counts.flat[filled], extremes
 
     def merge(self, other: Counts) -> None:
-        counts, extremes = self._own()
-        counts.flat[other[0]] += other[1]
-        extremes[:, 0] = np.minimum(extremes[:, 0], other[2][:, 0])
-        extremes[:, 1] = np.maximum(extremes[:, 1], other[2][:, 1])
+        self._own().counts.flat[other[0]] += other[1]
+        self._widen(*other[2].T)
 
-    def _own(self) -> tuple[Array, Array]:
-        """Counts, and for each row its least and its greatest value."""
+    def _widen(self, least: Array, greatest: Array) -> None:
+        extremes = self._own().extremes
+        extremes[:, 0] = np.minimum(extremes[:, 0], least)
+        extremes[:, 1] = np.maximum(extremes[:, 1], greatest)
+
+    def _own(self) -> _Tallies:
         if (thread := threading.get_ident()) not in self._parts:
             extremes = np.tile([np.inf, -np.inf], (self._shape[0], 1))
-            self._parts[thread] = np.zeros(self._shape), extremes
+            outside = np.zeros((self._shape[0], len(self.levels) + 1))
+            self._parts[thread] = _Tallies(np.zeros(self._shape), extremes, outside)
         return self._parts[thread]
 
-    def _total(self) -> tuple[Array, Array]:
+    def _total(self, rows: slice = slice(None)) -> tuple[Array, Array]:
         self._own()
-        counts, ends = zip(*self._parts.values(), strict=True)
+        counts, ends, outside = (
+            [x[rows] for x in each] for each in zip(*self._parts.values(), strict=True)
+        )
         extremes = np.transpose([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]])
-        return sum(counts[1:], start=counts[0]), extremes
+        total = sum(counts, start=np.zeros(1))
+        total[:, :: self._bins + 1] += np.diff(np.sort(np.sum(outside, axis=0)), prepend=0)
+        return total, extremes
 
     def add(self, rows: Array, weights: Array | None) -> None:
         """`weights` are shares of 1."""
-        if not rows.size:
-            return
-        counts, extremes = self._own()
-        units = np.ones(rows.shape[1]) if weights is None else np.rint(weights * 2.0**50)
-        tally(rows, units, self._low, self._high, self._bins, counts, extremes)
+        if weights is None:
+            self.add_filtered(self.near(rows), rows.shape[1])
+        elif rows.size:
+            starts = np.arange(len(rows) + 1) * rows.shape[1]
+            self._tally(np.ascontiguousarray(rows), starts, np.rint(weights * 2.0**50))
+            self._widen(rows.min(axis=1), rows.max(axis=1))
 
-    def _locate(self, p: Array) -> Iterator[Array]:
-        """For each row: the estimates, and the two values that each exact quantile lies between."""
-        counts, extremes = self._total()
-        for cells, (least, greatest), low, high in zip(
-            counts, extremes, self._low, self._high, strict=True
-        ):
-            edges = np.sort(np.linspace(low, high, self._bins + 1).ravel())
-            edges = np.clip(np.concatenate([[least], edges, [greatest]]), least, greatest)
-            passed = np.cumsum(cells)
-            rank = p * (passed[-1] - 1)
-            # An exact quantile is made of the values at the two ranks next to it.
-            first, last = (np.searchsorted(passed, f(rank), "right") for f in (np.floor, np.ceil))
-            share = (rank - (passed[first] - cells[first]) + 0.5) / cells[first]
-            guess = edges[first] + np.clip(share, 0, 1) * (edges[first + 1] - edges[first])
-            found = np.array([guess, edges[first], edges[last + 1]])
-            yield np.where(p == 0, least, np.where(p == 1, greatest, found))
+    def add_filtered(self, part: Filtered, size: int) -> None:
+        """What `near` made of so many members."""
+        if size:
+            self._tally(part.values, part.starts, np.ones(size))
+            self._widen(*part.extremes.T)
+            outside = self._own().outside
+            outside[:, :-1] += part.dropped
+            outside[:, -1] += size - np.diff(part.starts)
+
+    def _tally(self, values: Array, starts: Any, units: Array) -> None:
+        tally(values, starts, units, self.near.low, self._scale, self._bins, self._own().counts)
+
+    def _locate(self, p: Array) -> Array:
+        """[3, level, row]: the estimates, and the two values that each quantile is between."""
+        groups = slices(self._shape[0], _CELLS_AT_ONCE // self._shape[1])
+        return np.concatenate([self._locate_in(rows, p) for rows in groups], axis=1).mT
+
+    @np.errstate(all="ignore")
+    def _locate_in(self, rows: slice, p: Array) -> Array:
+        cells, extremes = self._total(rows)
+        least, greatest = extremes[:, :1], extremes[:, 1:]
+        low, high = self.near.low[rows, :, None], self.near.high[rows, :, None]
+        edges = low + (high - low) * np.linspace(0, 1, self._bins + 1)
+        edges = np.hstack([least, np.sort(edges.reshape(len(cells), -1)), greatest])
+        edges, passed = np.clip(edges, least, greatest), cells.cumsum(axis=1)
+        rank, row = p * (passed[:, -1:] - 1), np.arange(len(cells))[:, None]
+        # An exact quantile is made of the values at the two ranks next to it.
+        first, last = (
+            (passed[:, None, :-1] <= f(rank)[..., None]).sum(axis=2) for f in (np.floor, np.ceil)
+        )
+        share = (rank - (passed[row, first] - cells[row, first]) + 0.5) / cells[row, first]
+        guess = edges[row, first] + np.clip(share, 0, 1) * (
+            edges[row, first + 1] - edges[row, first]
+        )
+        found = np.array([guess, edges[row, first], edges[row, last + 1]])
+        return np.where(p == 0, least, np.where(p == 1, greatest, found))
+
+    def narrowed(self, size: int) -> QuantileFilter:
+        """The windows that the `size` members counted so far give, as a larger pilot."""
+        _, below, above = self._locate(window_levels(self.levels, size, SAFE_ERRORS))
+        count, near = len(self.levels), self.near
+        low, high = np.fmax(below[:count].T, near.low), np.fmin(above[count:].T, near.high)
+        ends = np.where(low <= high, [low, high], [near.low, near.high])
+        return QuantileFilter(*np.ascontiguousarray(ends))
 
     @np.errstate(all="ignore")
     def quantiles(self, levels: Array | None = None) -> tuple[Array, Array]:
         """[level, row]: the estimates, and how far at most each is from the exact quantile."""
-        found = list(self._locate(self.levels if levels is None else levels))
-        guess, low, high = np.transpose(found, (1, 2, 0))
+        guess, low, high = self._locate(self.levels if levels is None else levels)
         return guess, np.maximum(guess - low, high - guess)
 
     @np.errstate(all="ignore")
     def cells(self) -> Array:
         """[row, level, 2]: a range that is sure to hold each quantile, rounding allowed for."""
-        ends = np.array(list(self._locate(self.levels)))[:, 1:].transpose(0, 2, 1)
-        margins = 1e-12 * (abs(ends) + abs(self._low[..., None]))
+        ends = self._locate(self.levels)[1:].T
+        margins = 1e-12 * (abs(ends) + abs(self.near.low[..., None]))
         return np.asarray(ends + margins * [-1, 1])
 
 

@@ -21,7 +21,8 @@ class Moments:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, rows: Array, weights: Array | None = None) -> "Moments":
+    def of(cls, rows: Array, weights: Array | None = None, sums: Array | None = None) -> "Moments":
+        """`sums` are the rows' `offset_sums`, if they are at hand."""
         size = rows.shape[1]
         if not size:
             return cls()
@@ -29,7 +30,7 @@ class Moments:
         # About one of the values, so that a constant row has its exact mean and no spread.
         anchor = rows[:, 0 if weights is None else int(weights.argmax())]
         if weights is None and rows.size > _WORTH_COMPILING:
-            first, second = offset_sums(rows)
+            first, second = offset_sums(rows) if sums is None else sums
         else:
             offsets = rows - anchor[:, None]
             weighted = offsets if weights is None else offsets * weights

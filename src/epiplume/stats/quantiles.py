@@ -47,25 +47,29 @@ def describe(rows: Array, levels: Sequence[float], weights: Array | None = None)
     )
 
 
-def windows(pilot: Array, p: Array, errors: float = 5.5) -> tuple[Array, Array]:
-    """[row, level]: the ends of a range of so many standard errors about each quantile."""
-    reach = errors * np.sqrt(p * (1 - p) / pilot.shape[1]) + 4 / pilot.shape[1]
-    ends = np.clip(np.concatenate([p - reach, p + reach]), 0, 1).tolist()
+def window_levels(p: Array, size: int, errors: float) -> Array:
+    """The lower and then the upper ends of a range of so many standard errors about each level."""
+    reach = errors * np.sqrt(p * (1 - p) / size) + 4 / size
+    return np.asarray(np.clip(np.concatenate([p - reach, p + reach]), 0, 1))
+
+
+def windows(pilot: Array, p: Array, errors: float) -> tuple[Array, Array]:
+    """[row, level]: the pilot's values at those ends."""
+    ends = window_levels(p, pilot.shape[1], errors).tolist()
     finite = pilot if np.isfinite(pilot).all() else np.nan_to_num(pilot, posinf=0, neginf=0)
     found = quantiles_of(finite, ends, many=True).T
     return found[:, : len(p)].copy(), found[:, len(p) :].copy()
 
 
-def place_filter(pilot: Sequence[Array], levels: Sequence[float], threads: int) -> QuantileFilter:
-    """From the first chunks of an ensemble. If few of their members were solved, it keeps all."""
-    if sum(x.shape[1] for x in pilot) < 1000:
-        everything = np.full((len(pilot[0]), len(levels)), np.inf)
-        return QuantileFilter(-everything, everything)
+def place_filter(
+    pilot: Sequence[Array], levels: Sequence[float], threads: int, errors: float = 4.5
+) -> QuantileFilter:
+    """From some chunks of an ensemble."""
 
     def work(rows: slice) -> tuple[Array, Array]:
-        return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), 4.5)
+        return windows(np.concatenate([x[rows] for x in pilot], axis=1), np.array(levels), errors)
 
-    groups = _slices(len(pilot[0]), _GROUP // sum(x.shape[1] for x in pilot))
+    groups = slices(len(pilot[0]), _GROUP // 4 // sum(x.shape[1] for x in pilot))
     return QuantileFilter(
         *map(np.concatenate, zip(*map_on_threads(work, groups, threads), strict=True))
     )
@@ -82,14 +86,14 @@ def filtered_quantiles(
     """As `exact_quantiles` of `size` members, or None if any quantile fell outside its window."""
     ranks = ranks_of(levels, size) - sum(part.dropped for part in parts)
     ranks[usable == 0] = -1
-    groups = _slices(len(usable), len(usable) // (2 * threads))
+    groups = slices(len(usable), len(usable) // (4 * threads))
     pairs = np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
     if not ((pairs[..., 0] >= near.low) & (pairs[..., 1] <= near.high))[usable != 0].all():
         return None
     return interpolate(pairs, levels, size)
 
 
-def _slices(count: int, each: int) -> list[slice]:
+def slices(count: int, each: int) -> list[slice]:
     each = max(1, each)
     return [slice(start, start + each) for start in range(0, count, each)]
 

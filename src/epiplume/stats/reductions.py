@@ -1,12 +1,13 @@
 """Compiled passes over rows of member values. They would otherwise cost more than the solving."""
 
 from collections.abc import Iterator, Sequence
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.jit.ir import BOOL, F64, I32, I64, Function, Operand, Value, Vectors
+from epiplume.jit.ir import BOOL, F64, I32, I64, Function, Operand, Value
 from epiplume.jit.native import Native, compiled_once, new_function
 from epiplume.jit.packing import store_packed
 
@@ -77,7 +78,7 @@ def select(fn: Function, row: Value, length: Value, wanted: Value) -> tuple[Valu
     least = fn.variable(fn.vector(above.get()))
     for _, x in row_vectors(fn, source.get(), size.get(), float("nan")):
         least.set(fn.least(x, least.get()), x > pivot)
-    return pivot, fn.select(rank.get() + 1 < not_more, pivot, least.get().reduce("fmin"))
+    return pivot, fn.select(rank.get() + 1 < not_more, pivot, least.get().fold(fn.least))
 
 
 def row_vectors(
@@ -98,7 +99,7 @@ def _pivot(fn: Function, source: Value, size: Value, rank: Value) -> Value:
     for i in range(_SAMPLE):
         places += fn.select(sample.lane(i) <= sample, 1.0, 0.0)
     target = (rank.to(F64) + 0.5) / size.to(F64) * (_SAMPLE - 4) + 2.0
-    return fn.select(places >= target, sample, float("inf")).reduce("fmin")
+    return fn.select(places >= target, sample, float("inf")).fold(fn.least)
 
 
 def _split(
@@ -123,9 +124,26 @@ def row_arguments(rows: Array) -> dict[str, Any]:
 
 def offset_sums(rows: Array) -> Array:
     """[2, row]: the sums of the offsets from each row's first value, and of their squares."""
-    out = np.empty((len(rows), 2, LANES))
+    out = np.empty((len(rows), 2))
     _offset_sums()(**row_arguments(rows), out=out)
-    return np.transpose(out.sum(axis=2))
+    return out.T
+
+
+class OffsetSums:
+    """The same within a kernel. All that use it round alike."""
+
+    def __init__(self, fn: Function, row: Value) -> None:
+        self.anchor = fn.vector(row.load())
+        self._sums = [fn.variable(fn.vector(0.0)) for _ in range(2)]
+
+    def add(self, x: Value) -> None:
+        first, second = self._sums
+        first.set(first.get() + (offset := x - self.anchor))
+        second.set(second.get() + offset * offset)
+
+    def store(self, address: Value) -> None:
+        for k, total in enumerate(self._sums):
+            address.at(k).store(total.get().fold(add))
 
 
 @compiled_once
@@ -133,35 +151,29 @@ def _offset_sums() -> Native:
     fn = new_function(LANES, "out rows", ROWS)
     for row in fn.range(0, fn.args["n_rows"]):
         values = fn.args["rows"].at(row * fn.args["stride"])
-        anchor = fn.vector(values.load())
-        first, second = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
-        for _, x in row_vectors(fn, values, fn.args["size"], anchor):
-            first.set(first.get() + (offset := x - anchor))
-            second.set(second.get() + offset * offset)
-        out = Vectors(fn.args["out"])
-        out[row * 2], out[row * 2 + 1] = first.get(), second.get()
+        sums = OffsetSums(fn, values)
+        for _, x in row_vectors(fn, values, fn.args["size"], sums.anchor):
+            sums.add(x)
+        sums.store(fn.args["out"].at(row * 2))
     return Native(fn.module)
 
 
 def tally(
-    rows: Array, weights: Array, low: Array, high: Array, bins: int, counts: Array, extremes: Array
+    values: Array, starts: Any, weights: Array, low: Array, scale: Array, bins: int, counts: Array
 ) -> None:
     """Add each value's weight to its cell in `counts`, a histogram for each row.
 
-    `low` and `high` are [row, window]. Each window has bins + 1 evenly spaced edges, and a
-    value's cell is the number of edges, of all windows, that are not above it. `extremes` is
-    [row, 2], and keeps the least and the greatest value.
+    The rows lie in `values` from one of `starts` to the next. `low` and `scale` are [row, window].
+    Each window has bins + 1 edges, 1 / scale apart, and a value's cell is the number of edges, of
+    all windows, that are not above it.
     """
-    with np.errstate(all="ignore"):
-        scale = np.minimum(bins / (high - low), 1e300)
-    padded, spare = np.append(weights, np.zeros(LANES)), np.empty((2, rows.shape[1] + 2 * LANES))
-    arrays = padded, *map(np.ascontiguousarray, (low, scale)), counts, extremes, *spare
-    _tally(low.shape[1])(*arrays, **row_arguments(rows), bins=bins)
+    padded, spare = np.append(weights, np.zeros(LANES)), np.empty((2, len(weights) + 2 * LANES))
+    _tally(low.shape[1])(values, starts, padded, low, scale, counts, *spare, bins, len(low))
 
 
 @compiled_once
 def _tally(windows: int) -> Native:
-    fn = new_function(LANES, "weights low scale counts extremes cells amounts rows", f"bins {ROWS}")
+    fn = new_function(LANES, "values starts weights low scale counts cells amounts", "bins n_rows")
     for row in fn.range(0, fn.args["n_rows"]):
         _tally_row(fn, row, windows)
     return Native(fn.module)
@@ -169,24 +181,23 @@ def _tally(windows: int) -> Native:
 
 def _tally_row(fn: Function, row: Value, windows: int) -> None:
     args, bins = fn.args, fn.args["bins"].to(F64)
-    values = args["rows"].at(row * args["stride"])
+    start, end = (args["starts"].at(row + k).load(I64) for k in (0, 1))
     counts = args["counts"].at(row * ((args["bins"] + 1) * windows + 1))
-    ends = [args["extremes"].at(row * 2 + k) for k in range(2)]
-    least, greatest = (fn.variable(fn.vector(end.load())) for end in ends)
+
     # Most values fall between the windows. Added one by one, they would queue for those few
     # cells, so whole vectors of them are added aside.
     between, queued = fn.vectors(windows + 1), fn.variable(0, I64)
     for k in range(windows + 1):
         between[k] = 0.0
-    for i, x in row_vectors(fn, values, args["size"], values.load()):
-        least.set(fn.least(x, least.get()))
-        greatest.set(fn.greatest(x, greatest.get()))
-        weight, cell = args["weights"].at(i).load(F64, LANES), fn.vector(0.0)
+    for i, x in row_vectors(fn, args["values"].at(start), end - start, 0.0):
+        real = fn.pack(range(LANES), I64) < end - start - i
+        weight = fn.select(real, args["weights"].at(i).load(F64, LANES), 0.0)
+        cell = fn.vector(0.0)
         for k in range(windows):
             low, scale = (args[name].at(row * windows + k).load() for name in ("low", "scale"))
             place = fn.math("floor", fn.least((x - low) * scale, bins))
             cell = fn.select(x >= low, cell + place + 1.0, cell)
-        inside = fn.vector(True, BOOL)
+        inside = real
         for k in range(windows + 1):
             here = cell.eq((bins + 1.0) * k)
             between.set(k, between[k] + weight, here)
@@ -198,8 +209,6 @@ def _tally_row(fn: Function, row: Value, windows: int) -> None:
         _add(counts.at(args["cells"].at(j).load().to(I64)), args["amounts"].at(j).load())
     for k in range(windows + 1):
         _add(counts.at((args["bins"] + 1) * k), sum(map(between[k].lane, range(LANES))))
-    ends[0].store(least.get().reduce("fmin"))
-    ends[1].store(greatest.get().reduce("fmax"))
 
 
 def _add(address: Value, amount: Operand) -> None:
