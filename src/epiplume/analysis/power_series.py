@@ -68,7 +68,12 @@ def _check_smooth(model: Model) -> None:
     hint = "No polynomial can follow that. Use `solve`."
     if not model.states:
         raise InputError("the model has no states, so it has no series")
-    require_support(model, "a power series", USUAL - {Feature.EVENTS, Feature.WALKS}, hint)
+    require_support(
+        model,
+        "a power series",
+        USUAL - {Feature.EVENTS, Feature.WALKS, Feature.TRIGGERS, Feature.LAGS, Feature.HISTORY},
+        hint,
+    )
     moving = {*model.full_rates, "t"}
     lines, written = zip(*model.written_rates, strict=True) if model.written_rates else ((), ())
     for line, rate in zip(lines, model.in_states(written), strict=True):

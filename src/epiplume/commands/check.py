@@ -75,7 +75,8 @@ def check(model: ModelLike, **options: Unpack[Edits]) -> Check:
         share = float(np.mean(values[start_of(state)] < 0))
         if share and state in compartments(model):
             warn(starts_below_zero(model, state, share, np.ndim(values[start_of(state)]) > 0))
-    if constant := [state for state in model.states if not model.terms[state]]:
+    set_by_events = {word.text for x in (*model.events, *model.triggers) for word, _ in x.changes}
+    if constant := [x for x in model.states if not model.terms[x] and x not in set_by_events]:
         note(f"no flow or equation changes {', '.join(constant)}")
     names = ("input", "nominal", "q0.025", "q0.975", "distribution", "label")
     return Check(model=model, equations=_equations(model), _inputs=Table.of_rows(names, rows))
@@ -104,5 +105,10 @@ def _equations(model: Model) -> tuple[str, ...]:
     ]
     lines += [f"{state}' = {show(model.rate(state))}" for state in model.states]
     named = model.observations, model.outcomes, model.scenarios
-    others = [*model.requirements, *model.events, *(x for kind in named for x in kind.values())]
-    return (*lines, *(item.line.text.strip() for item in others))
+    others = [
+        *model.requirements,
+        *model.events,
+        *model.triggers,
+        *(x for kind in named for x in kind.values()),
+    ]
+    return (*lines, *dict.fromkeys(item.line.text.strip() for item in others))

@@ -15,7 +15,7 @@ from epiplume.errors import InputError, listing
 from epiplume.expr import graph
 from epiplume.io.loading import ModelLike
 from epiplume.messages import note, percent, plural, warn
-from epiplume.model import TimeLike, infection
+from epiplume.model import USUAL, Feature, TimeLike, infection
 from epiplume.model.field import Field
 from epiplume.options import Names, Option, choices, quantile_name
 from epiplume.options.shared import Sampling, ScenarioName
@@ -100,7 +100,9 @@ class Stability(ModelResult):
 
 
 _COMMAND = Command(
-    defaults={"level": 0.9, "samples": 1024}, helps={"samples": "Draws for the interval of R0."}
+    supports=USUAL - {Feature.LAGS},
+    defaults={"level": 0.9, "samples": 1024},
+    helps={"samples": "Draws for the interval of R0."},
 )
 
 
@@ -134,7 +136,7 @@ def stability(
     timed = "t" in graph.names(*field.rates)
     if timed:
         note(f"rates that depend on time are held as they are at {model.axis.phrase(field.t)}")
-    if model.events:
+    if model.events or model.triggers:
         note("events play no part in equilibria")
     generation = _next_generation(field, infected)
     known, number, spread, where = [], None, {}, None
@@ -145,7 +147,7 @@ def stability(
         note(f"R0 is for {where}")
         if model.uncertain or members:
             seed, spread = request.seed, _spread(generation, members or request.members(), levels)
-    found = find_equilibria(field, known, long_run=not timed and not model.events)
+    found = find_equilibria(field, known, long_run=not (timed or model.events or model.triggers))
     if not found:
         note("no equilibrium was found. The search is from many starts, and may miss one.")
     return Stability(

@@ -5,7 +5,7 @@ from typing import Any
 from epiplume.arrays import Array, aligned
 from epiplume.engine.history import record_size
 from epiplume.engine.kernel import Kernel
-from epiplume.engine.lowering import System
+from epiplume.engine.system import System
 from epiplume.parallel.threads import cancel_flag
 
 
@@ -15,7 +15,7 @@ class Call:
     def __init__(
         self, kernel: Kernel, system: System, members: int, kept: Any, sums: Any, ring: int = 1
     ) -> None:
-        self._kernel, self._size, self._members = kernel, system.size, members
+        self._kernel, self._width, self._members = kernel, system.width, members
         self._lanes = lanes = kernel.run.lanes
         # An odd number of blocks keeps the rows from all falling on the same cache sets.
         self._stride = stride = (-(-members // lanes) | 1) * lanes
@@ -41,7 +41,7 @@ class Call:
         for name in ("inputs", "carried") if members % self._lanes else ():
             self._arrays[name][:, members:] = self._arrays[name][:, members - 1, None]
         out = aligned(self._fixed["n_sums"], count, self._stride)
-        saved = aligned(count, self._size, self._lanes)
+        saved = aligned(count, self._width, self._lanes)
         self._kernel.run(
             **self._fixed,
             **numbers,
@@ -56,4 +56,4 @@ class Call:
 
 
 def report_rows(system: System) -> int:
-    return 3 + 2 * system.size + 2 * len(system.watches)
+    return 3 + 2 * system.size + 2 * len(system.watches) + system.reacting

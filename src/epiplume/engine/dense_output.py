@@ -1,10 +1,21 @@
 """The path within a step, for saving output, for peaks and crossings, and for looking back."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from epiplume.engine.solvers.explicit import Stepper
-from epiplume.engine.step_control import Step
 from epiplume.jit.ir import Index, Value, Vectors
+
+
+@dataclass(frozen=True)
+class Step:
+    """From `t`, `h` long, to `end`; `taken` is true in the lanes where it stands."""
+
+    t: Value
+    h: Value
+    end: Value
+    taken: Value
+    uncut: Value | None = None  # where it would have ended, if an event may have cut it short
 
 
 def interpolate(end: Value, change: Value, coefficients: Sequence[Value], left: Value) -> Value:
@@ -32,7 +43,8 @@ class DenseOutput:
             for k, value in enumerate(stepper.dense(i, step.h)):
                 self._coefficients += [self._ws.vectors()] if k == len(self._coefficients) else []
                 self._coefficients[k][i] = value
-        self._per_step = 1.0 / (step.end - step.t)
+        self._end = step.end if step.uncut is None else step.uncut
+        self._per_step = 1.0 / (self._end - step.t)
 
     def terms(self, i: Index) -> list[Value]:
         """The first arguments of `interpolate`, and then its coefficients."""
@@ -40,7 +52,7 @@ class DenseOutput:
         return [ws.y1[i], ws.y[i] - ws.y1[i], *(x[i] for x in self._coefficients)]
 
     def at(self, time: Value) -> Iterator[tuple[Index, Value]]:
-        share = self._ws.fn.least((self.step.end - time) * self._per_step, 1.0)
+        share = self._ws.fn.least((self._end - time) * self._per_step, 1.0)
         left = self.stepper.remaining(share)
         for i in self._wanted():
             end, change, *coefficients = self.terms(i)

@@ -6,7 +6,7 @@ changes, so what it integrates is always smooth in t.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import compress
@@ -28,9 +28,9 @@ class Discontinuities:
     jumps: tuple[Node, ...]  # each comparison, floor and lookup within the terms
 
 
-def _of_time_alone(roots: Sequence[Node]) -> set[Node]:
+def _of_time_alone(roots: Sequence[Node], still: Collection[Node] = ()) -> set[Node]:
     timed = graph.depending(roots, lambda item: item is TIME)
-    return timed - graph.depending(roots, lambda item: item.op == "state")
+    return timed and timed - graph.depending(roots, lambda x: x.op == "state" and x not in still)
 
 
 def expose_kinks(roots: Sequence[Node]) -> list[Node]:
@@ -48,8 +48,9 @@ def expose_kinks(roots: Sequence[Node]) -> list[Node]:
     return [results[root] for root in roots]
 
 
-def find_discontinuities(roots: Sequence[Node]) -> Discontinuities:
-    timed = _of_time_alone(roots)
+def find_discontinuities(roots: Sequence[Node], still: Collection[Node]) -> Discontinuities:
+    """The states that are `still` between events count as constants."""
+    timed = _of_time_alone(roots, still)
     jumps = [item for item in graph.walk(roots) if item in timed and item.op in _JUMPS]
     levels = [level_of(jump) for jump in jumps]
     slopes = derivative(levels, {TIME: ONE})
@@ -61,7 +62,9 @@ def find_discontinuities(roots: Sequence[Node]) -> Discontinuities:
     ]
     ahead = [choose(node("gt", when, TIME), when, _NEVER) for when in dict.fromkeys(crossings)]
     first = reduce(lambda a, b: choose(node("lt", a, b), a, b), ahead) if ahead else _NEVER
-    return Discontinuities(piecewise_terms(roots), first, tuple(compress(jumps, curved)), (*jumps,))
+    return Discontinuities(
+        piecewise_terms(roots, still), first, tuple(compress(jumps, curved)), (*jumps,)
+    )
 
 
 def level_of(jump: Node) -> Node:
@@ -69,13 +72,13 @@ def level_of(jump: Node) -> Node:
     return jump.args[0] - jump.args[1] if jump.op in COMPARISONS else jump.args[0]
 
 
-def piecewise_terms(roots: Sequence[Node]) -> tuple[Node, ...]:
+def piecewise_terms(roots: Sequence[Node], still: Collection[Node] = ()) -> tuple[Node, ...]:
     """The largest ones, so that the exp of a random walk is taken once in each period."""
 
     def visit(item: Node, args: list[bool]) -> bool:
         return item is not TIME and (all(args) or item.op in _JUMPS)
 
-    timed, level = _of_time_alone(roots), graph.fold(roots, visit)
+    timed, level = _of_time_alone(roots, still), graph.fold(roots, visit)
     held = {item for item in timed if level[item]}
     return tuple(item for item in graph.walk(roots, dict.fromkeys(held, ())) if item in held)
 
@@ -84,7 +87,29 @@ def _crossing(term: Node, level: Node, slope: Node) -> Node:
     """When the term next changes, given that its `level` is a straight line in t for now."""
     if term.op == "lookup":
         knots = term.value.knots
-        return node("lookup", TIME, value=Steps(knots, (*knots, math.inf)))
+        knot = node("lookup", level, value=Steps(knots, (*knots, math.inf)))
+        return knot if level is TIME else TIME + (knot - level) / slope
     if term.op == "floor":
         return TIME + (term + node("gt", slope, ZERO) - level) / slope
     return TIME - level / slope
+
+
+def find_tests(roots: Sequence[Node], still: Collection[Node]) -> list[Node]:
+    """The comparisons that can change within a step."""
+    if not (found := [item for item in graph.walk(roots) if item.op in COMPARISONS]):
+        return []
+    moving = graph.depending(found, lambda x: x is TIME or (x.op == "state" and x not in still))
+    return [item for item in found if item in moving]
+
+
+def find_switches(rates: Sequence[Node], still: Collection[Node]) -> list[Node]:
+    """Those at which a rate jumps. `if(N > 0, I / N, 0)` only guards a division."""
+    found = [x for x in find_tests(rates, still) if x.op not in ("eq", "ne")]
+    guards = {
+        item.args[0]
+        for item in (graph.walk(rates) if found else ())
+        if item.op == "if"
+        and item.args[1].op == "div"
+        and item.args[0].args == (item.args[1].args[1], ZERO)
+    }
+    return [item for item in found if item not in guards]

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from epiplume.engine import step_control
-from epiplume.engine.dense_output import DenseOutput
+from epiplume.engine.dense_output import DenseOutput, Step
 from epiplume.engine.events import Intervals
-from epiplume.engine.lowering import System
+from epiplume.engine.locating import Locator
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
 from epiplume.engine.solvers.stochastic import StochasticStepper
-from epiplume.engine.step_control import Control, Step
+from epiplume.engine.step_control import Control
+from epiplume.engine.system import System
 from epiplume.engine.watching import Watcher
 from epiplume.engine.workspace import UNROLLED, Status, Workspace
 from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
@@ -21,7 +22,7 @@ ARGUMENTS = {
     "inputs": PTR,  # rows: hoisted constants, initial states, random key
     "out": PTR,  # rows: each sum at each output time
     "report": PTR,  # rows: status, time reached, steps; each state's lowest value, and its last;
-    # then the value and the time of each watch
+    # then the value and the time of each watch; then when each trigger and switch last fired
     "members": I64,
     "stride": I64,
     "times": PTR,  # ascending, then padded with infinities
@@ -99,16 +100,27 @@ class _Block:
         for i in ws.each():
             ws.y[i] = self._lowest[i] = self._row("inputs", system.hoisted + i).load(F64, fn.lanes)
         ws.key = self._row("inputs", system.hoisted + ws.size).load(F64, fn.lanes)
-        self._intervals = self._start()
+        self._resumed = self._start()
 
-    def _start(self) -> Intervals:
+    def _start(self) -> Value:
+        """Set the time, and say whether the run is resumed."""
         self.ws.t.set(self.args["start"])
-        return Intervals(self.ws)
+        return self.fn.constant(False, BOOL)
 
-    def _step(self, control: Control) -> Step:
+    def _step(self, control: Control) -> tuple[Step, Value]:
+        """And the lanes in which it ends at the change of a test."""
+        history, located = control.history, self.fn.vector(False, BOOL)
+        if history:
+            history.open()
         step = control.step(lambda ahead: self._time(self._next.get() + ahead))
+        if history:
+            history.write(step)
+        if self._locator:
+            step, located = self._locator.cut(step)
+        if history:
+            history.close(step)
         self._save_within(control, step)
-        return step
+        return step, located
 
     def _row(self, array: str, row: Value | int) -> Value:
         return self.args[array].at(row * self.args["stride"] + self._first)
@@ -117,11 +129,14 @@ class _Block:
         return self.fn.vector(self.args["times"].at(output).load())
 
     def _saved(self, output: Value) -> Vectors:
-        return Vectors(self.args["saved"]).part(output * self.ws.size)
+        return Vectors(self.args["saved"]).part(output * self.ws.system.width)
 
     def solve(self, control: Control) -> None:
         ws, fn = self.ws, self.fn
+        counting = isinstance(control.stepper, StochasticStepper)
+        self._intervals = Intervals(ws, counting, control.history, self._resumed)
         self._watcher = Watcher(ws, control.stepper) if ws.system.watches else None
+        self._locator = Locator(ws, control.stepper) if ws.system.tests else None
         arrived = fn.variable(fn.vector(True, BOOL))
         if not ws.system.discontinuous:
             self._begin(control, arrived.get())
@@ -132,20 +147,23 @@ class _Block:
             ws.running.set(ws.running.get() & (ws.t.get() < self.args["end"]))
             fn.leave_if(~ws.running.get().any() | _cancelled(fn))
             self._skip_passed_outputs()
-            step = self._step(control)
+            step, located = self._step(control)
             if self._watcher:
                 self._watcher.within(step)
+            if self._locator:
+                self._locator.move_to_the_end(step, located)
             control.stepper.accept(step.h, step.taken)
             ws.copy(ws.y, ws.y1, step.taken)
-            if not isinstance(control.stepper, StochasticStepper):
+            if not counting:
                 ws.copy(ws.f, ws.f1, step.taken)
             ws.t.set(step.end, step.taken)
             self._note_lowest(step.taken)
-            arrived.set(step.taken & ws.running.get() & (step.end >= ws.interval_end.get()))
+            ended = located | (step.end >= ws.interval_end.get())
+            arrived.set(step.taken & ws.running.get() & ended)
 
     def _begin(self, control: Control, lanes: Value) -> None:
         ws = self.ws
-        self._intervals.begin(lanes, counting=isinstance(control.stepper, StochasticStepper))
+        self._intervals.begin(lanes)
         ws.rates(ws.t.get(), ws.y, ws.f1)
         ws.copy(ws.f, ws.f1, lanes)
         going_on = lanes & (ws.t.get() < self.args["end"])
@@ -155,7 +173,7 @@ class _Block:
         control.restart(lanes)
         self._save_now(lanes)
         if self._watcher:
-            self._watcher.at_point(ws.t.get(), ws.y, lanes, self._intervals.slack())
+            self._watcher.at_point(ws.t.get(), ws.y, lanes, self.ws.slack())
         self._note_lowest(lanes)
 
     def _note_lowest(self, lanes: Value) -> None:
@@ -171,17 +189,26 @@ class _Block:
 
     def _save_now(self, lanes: Value) -> None:
         """Output at the time of an event is written again here, so it is after the event."""
-        ws, fn, slack = self.ws, self.fn, self._intervals.slack()
+        ws, fn, slack = self.ws, self.fn, self.ws.slack()
         for output in fn.range(fn.greatest(self._next.get() - 1, 0), self.args["n_times"]):
             ahead = fn.greatest(self._time(output), self.args["start"]) - ws.t.get()
             fn.leave_if(~(lanes & (ahead <= slack)).any())
-            ws.copy(self._saved(output), ws.y, lanes & (abs(ahead) <= slack))
+            ws.copy(self._saved(output), ws.y, now := lanes & (abs(ahead) <= slack))
+            self._save_lags(output, ws.t.get(), now)
+
+    def _save_lags(self, output: Value, time: Value, lanes: Value) -> None:
+        ws, system = self.ws, self.ws.system
+        if system.saves_lags:
+            ws.look_back(time)
+            for k in ws.each(len(system.lags)):
+                self._saved(output).set(ws.size + k, ws.constants[system.first_lag + k], lanes)
 
     def _wanted(self) -> Iterable[Index]:
         """The states to interpolate: of a large model, only those that are written out."""
         if self.ws.size <= UNROLLED:
             return self.ws.each()
-        return (self.args["kept"].at(k).load(I64) for k in self.fn.range(0, self.args["n_kept"]))
+        kept = (self.args["kept"].at(k).load(I64) for k in self.fn.range(0, self.args["n_kept"]))
+        return self.ws.each() if self.ws.system.saves_lags else kept
 
     def _save_within(self, control: Control, step: Step) -> None:
         """Interpolate to the output times that this step passes."""
@@ -196,6 +223,7 @@ class _Block:
                 saved = self._saved(output)
                 for i, value in dense.at(time):
                     saved.set(i, value, inside)
+                self._save_lags(output, time, inside)
 
     def write(self) -> None:
         ws, fn, args = self.ws, self.fn, self.args
@@ -215,6 +243,10 @@ class _Block:
             self._row("report", 3 + i).store(self._lowest[i])
             self._row("report", 3 + ws.size + i).store(ws.y[i])
 
+        if triggers := self._intervals.triggers:
+            for k in ws.each(ws.system.reacting):
+                row = 3 + 2 * ws.size + 2 * len(ws.system.watches) + k
+                self._row("report", row).store(triggers.fired[k])
         if self._watcher:
             for k in fn.range(0, len(ws.system.watches)):
                 self._row("report", 3 + 2 * ws.size + 2 * k).store(self._watcher.values[k])
@@ -224,10 +256,11 @@ class _Block:
 class _PausingBlock(_Block):
     """A step that passes the pause gives the output there, and is taken again on resuming."""
 
-    def _start(self) -> Intervals:
+    def _start(self) -> Value:
         self.ws.t.set(self._row("carried", 0).load(F64, self.fn.lanes))
         self._restoring = self.fn.variable(self.args["restored"].ne(0))
-        return Intervals(self.ws, self.args["resumed"].ne(0))
+        resumed: Value = self.args["resumed"].ne(0)
+        return resumed
 
     def _begin(self, control: Control, lanes: Value) -> None:
         super()._begin(control, lanes)
@@ -235,14 +268,14 @@ class _PausingBlock(_Block):
             x.set(self._row("carried", k).load(x.kind, self.fn.lanes), self._restoring.get())
         self._restoring.set(False)
 
-    def _step(self, control: Control) -> Step:
+    def _step(self, control: Control) -> tuple[Step, Value]:
         ws, before = self.ws, [x.get() for x in self.ws.carried]
-        step = super()._step(control)
-        over = step.taken & (step.end > self._intervals.slack() + self.args["pause"])
+        step, located = super()._step(control)
+        over = step.taken & (step.end > self.ws.slack() + self.args["pause"])
         for variable, value in zip(ws.carried, before, strict=True):
-            variable.set(value, over | ~ws.running.get() & ~step.taken)
+            variable.set(value, over | (~ws.running.get() & ~step.taken))
         ws.running.set(ws.running.get() & ~over)
-        return replace(step, taken=step.taken & ~over)
+        return replace(step, taken=step.taken & ~over), located
 
     def write(self) -> None:
         super().write()

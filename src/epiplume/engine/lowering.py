@@ -1,94 +1,28 @@
-"""A model as the compiler wants it: numbered states and constants, and nothing left to hoist.
-
-A System holds no names and no parameter values, so it is the key under which a kernel is kept:
-a new value, prior or tolerance finds the same kernel.
-"""
+"""From a Model to a System: states are numbered, like terms joined, and constants hoisted."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from epiplume.engine.discontinuities import Discontinuities, expose_kinks, find_discontinuities
+from epiplume.engine.discontinuities import (
+    expose_kinks,
+    find_discontinuities,
+    find_switches,
+    find_tests,
+)
+from epiplume.engine.lags import earlier, flows_counted, with_earlier_states
+from epiplume.engine.system import Reaction, System, TimedEvent, Trigger, Watch, constant, state
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, apply
-from epiplume.expr.graph import ONE, TIME, ZERO, Node, node, number
-from epiplume.model import Model
+from epiplume.expr.graph import ONE, TIME, TRUTH_VALUED, ZERO, Node, node, number, symbol
+from epiplume.model import Line, Model
 from epiplume.model.draws import key_in_time
 from epiplume.model.model import counter_of
-from epiplume.model.statements import Flow
-
-_NO_TIME = number(-math.inf)
-
-
-@dataclass(frozen=True)
-class TimedEvent:
-    time: Node
-    changes: tuple[tuple[int, Node], ...]
-
-
-@dataclass(frozen=True)
-class Reaction:
-    """A flow: what it adds to each state. `counter` is the state that adds the flow up."""
-
-    changes: tuple[tuple[int, float], ...]
-    counter: int | None
-    rate: Node
-
-    @property
-    def source(self) -> int | None:
-        """None is the world outside."""
-        return next((i for i, amount in self.changes if amount < 0), None)
-
-    @property
-    def target(self) -> int | None:
-        return next((i for i, amount in self.changes if amount > 0), None)
-
-    @property
-    def effects(self) -> tuple[tuple[int, float], ...]:
-        return self.changes if self.counter is None else (*self.changes, (self.counter, 1.0))
-
-
-@dataclass(frozen=True)
-class Watch:
-    """The `peak` of a value, when a condition `first` holds, or the value `at` a time.
-
-    For `first`, the value is a margin, which is near 0 where the condition is about to change.
-    """
-
-    kind: str
-    value: Node
-    condition: Node = ZERO
-    time: Node = _NO_TIME
-
-    @property
-    def parts(self) -> tuple[Node, Node, Node]:
-        return self.value, self.condition, self.time
-
-
-@dataclass(frozen=True)
-class System:
-    """The terms of `discontinuities` follow the hoisted constants in the array of constants."""
-
-    rates: tuple[Node, ...]
-    hoisted: int
-    reactions: tuple[Reaction, ...]
-    events: tuple[TimedEvent, ...]
-    discontinuities: Discontinuities
-    watches: tuple[Watch, ...] = ()
-    # (state, window): its earlier value is a further state in the expressions of the watches.
-    lags: tuple[tuple[int, float], ...] = ()
-    key: int | None = None  # the constant that has the random key, if that changes in time
-
-    @property
-    def size(self) -> int:
-        return len(self.rates)
-
-    @property
-    def discontinuous(self) -> bool:
-        return bool(self.events or self.discontinuities.terms)
+from epiplume.model.statements import Changes, Event, Flow
 
 
 @dataclass(frozen=True)
@@ -96,93 +30,175 @@ class Lowered:
     """A System with what ties it to one model."""
 
     system: System
-    states: tuple[str, ...]  # the model's, then the counters
+    states: tuple[str, ...]  # the model's, then the counters and the integrals
     inputs: Formulas  # from the model's inputs to the hoisted constants, then the initial states
     forced: bool  # whether a rate changes with t even between switches
-
-
-def state(index: int) -> Node:
-    return node("state", value=index)
-
-
-def constant(index: int) -> Node:
-    return node("constant", value=index)
+    lines: tuple[Line, ...]  # of each trigger and each switch
+    places: Mapping[Node, int]  # of the earlier values that were asked for, after the states
 
 
 def lower(
-    model: Model, counted: Iterable[str] = (), by_flow: bool = False, watches: Sequence[Watch] = ()
+    model: Model,
+    counted: Iterable[str] = (),
+    by_flow: bool = False,
+    watches: Sequence[Watch] = (),
+    saved: Sequence[Node] = (),
+    switching: bool = False,
 ) -> Lowered:
-    """`counted` are the flows to add up. With `by_flow`, the flows are also kept apart."""
-    key = ("lowered", counted := frozenset(counted), by_flow, *watches)
+    """`counted` are the flows to add up, and `saved` the earlier values to write out.
+
+    With `by_flow`, the flows are also kept apart. With `switching`, the solver stops where a rate
+    jumps on a state.
+    """
+    counted, window = frozenset(counted), model.axis.window
+    key = ("lowered", counted, by_flow, switching, window, *watches, *saved)
     if key not in model.cache:
-        model.cache[key] = _lower(model, set(counted), by_flow, watches)
+        model.cache[key] = _Lowering(model, counted, watches, saved).result(by_flow, switching)
     result: Lowered = model.cache[key]
     return result
 
 
-def _lower(model: Model, counted: set[str], by_flow: bool, watches: Sequence[Watch]) -> Lowered:
-    watched = [part for watch in watches for part in watch.parts]
-    terms, plain, lags = _number_states(model, counted, watched)
-    index = {name: i for i, name in enumerate(terms)}
-    factors = _factors(list(plain.values()))
-    flows = model.flows if by_flow else ()
-    sums = [*terms.values(), *([(1, flow.rate)] for flow in flows)]
-    rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
+class _Lowering:
+    """Until the end, the earlier value of a state counts as a further state."""
 
-    roots = [*rates, *(plain[part] for event in model.events for part in event.parts)]
-    roots += [plain[part] for part in watched]
-    keys = [key_in_time(model.key_times)] if model.key_times and by_flow else []
-    roots += keys
-    constants = _constant_parts(roots)
-    slots = {part: constant(i) for i, part in enumerate(constants)}
-    hoisted = dict(zip(roots, graph.replace(roots, slots), strict=True))
-    discontinuities = find_discontinuities([hoisted[x] for x in (*rates, *keys)])
-    held = {term: constant(len(constants) + i) for i, term in enumerate(discontinuities.terms)}
-    rates = graph.replace((hoisted[rate] for rate in rates), held)
+    def __init__(
+        self, model: Model, counted: Iterable[str], watches: Sequence[Watch], saved: Sequence[Node]
+    ) -> None:
+        self._model, self._watches, self._saved = model, watches, saved
+        watched = [part for watch in watches for part in watch.parts]
+        integrals = [x for x in graph.walk(watched) if x.op == "integral"]
+        names = {x: symbol(f"integral {k}") for k, x in enumerate(integrals)}
+        written = [term for pairs in model.terms.values() for _, term in pairs]
+        written += [*(part for _, part in model.driving), *(x.args[0] for x in integrals)]
+        resolved = [*model.resolve(written), *graph.replace(watched, names), *saved]
+        nodes = graph.walk(resolved)
+        self._terms = terms = _with_counters(model, {*counted, *flows_counted(nodes)})
+        terms |= {name.value: [(1, x.args[0])] for x, name in names.items()}
+        terms |= {"": []} if watched and not terms else {}  # there must be something to step
+        self._index = {name: i for i, name in enumerate(terms)}
+        self._integrals = tuple(self._index[name.value] for name in names.values())
+        self._lags: list[Node] = []
+        if any(x.op in ("lag", "incidence", "earlier") for x in nodes):
+            resolved = self._looking_back(resolved)
+        plain = _simplify(resolved, self._index)
+        plain[: len(written)] = expose_kinks(plain[: len(written)])
+        self._plain = dict(zip([*written, *watched, *saved], plain, strict=True))
+        self._delays = _simplify([x.args[1] for x in self._lags], self._index)
 
-    reactions = tuple(
-        _reaction(flow, rate, index) for flow, rate in zip(flows, rates[len(index) :], strict=True)
-    )
-    events: list[TimedEvent] = []
-    for event in model.events:
-        changes = tuple((index[word.text], hoisted[plain[x]]) for word, x in event.changes)
-        events += [TimedEvent(hoisted[plain[when]], changes) for when in event.times]
-    own = tuple(Watch(x.kind, *(hoisted[plain[part]] for part in x.parts)) for x in watches)
-    system = System(
-        tuple(rates[: len(index)]),
-        len(constants),
-        reactions,
-        (*events,),
-        discontinuities,
-        own,
-        lags,
-        next((held[hoisted[x]].value for x in keys), None),
-    )
-    starts = [model.starts.get(name, ZERO) for name in index]
-    return Lowered(system, tuple(index), Formulas([*constants, *starts]), TIME in graph.walk(rates))
+    def _looking_back(self, roots: list[Node]) -> list[Node]:
+        def windows(item: Node) -> Node:
+            if item.op != "incidence":
+                return item
+            counter, window = counter_of(item.args[0].value), item.value or self._model.axis.window
+            return symbol(counter) - earlier(counter, number(window))
+
+        roots = graph.rewrite(with_earlier_states(self._model, roots), windows)
+        lags = [x for x in graph.walk(roots) if x.op == "earlier"]
+        order = list(dict.fromkeys(_simplify([x.args[1] for x in lags], {})))
+        self._lags = sorted(lags, key=lambda x: order.index(_simplify(x.args[1:], {})[0]))
+        return graph.replace(
+            roots, {x: state(k) for k, x in enumerate(self._lags, len(self._index))}
+        )
+
+    def result(self, by_flow: bool, switching: bool) -> Lowered:
+        model, plain, size = self._model, self._plain, len(self._index)
+        factors, flows = _factors(list(plain.values())), model.flows if by_flow else ()
+        sums = [*self._terms.values(), *([(1, flow.rate)] for flow in flows)]
+        rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
+        parts = [x for event in (*model.events, *model.triggers) for x in event.parts]
+        parts += [x for watch in self._watches for x in watch.parts]
+        keys = [key_in_time(model.key_times)] if model.key_times and by_flow else []
+        roots = [*rates, *(plain[x] for x in parts), *self._delays, *keys]
+        constants = _constant_parts(roots)
+        self._slots = {part: constant(i) for i, part in enumerate(constants)}
+        hoisted = dict(zip(roots, graph.replace(roots, self._slots), strict=True))
+
+        still = {state(i) for i in range(size) if rates[i] is ZERO}
+        stepped = [
+            hoisted[x] for x in (*rates, *(plain[x.condition] for x in model.triggers), *keys)
+        ]
+        jumps = find_discontinuities(stepped, still if model.triggers else set())
+        self._held = {term: constant(i) for i, term in enumerate(jumps.terms, len(constants))}
+        stepped = graph.replace(stepped, self._held) if self._held else stepped
+        rates, conditions = stepped[: len(rates)], stepped[len(rates) :][: len(model.triggers)]
+        conditions = [x if x.op in TRUTH_VALUED else node("ne", x, ZERO) for x in conditions]
+        switches = find_switches(rates, still) if switching else []
+        tests = list(dict.fromkeys([*switches, *find_tests(conditions, still)]))
+        nodes, first = graph.walk(rates), len(constants) + len(jumps.terms)
+        lagged = {state(size + k): constant(first + len(tests) + k) for k in range(len(self._lags))}
+        fixed = {x: constant(i) for i, x in enumerate(switches, first)} | lagged
+        rates = graph.replace(rates, fixed) if fixed else rates
+        final = dict(
+            zip(parts, graph.replace((hoisted[plain[x]] for x in parts), lagged), strict=True)
+        )
+        delays = list(dict.fromkeys(self._delays))
+        used = {self._delays[x.value - size] for x in nodes if x in lagged}
+        system = System(
+            rates=tuple(rates[:size]),
+            hoisted=len(constants),
+            reactions=tuple(map(partial(_reaction, index=self._index), flows, rates[size:])),
+            events=tuple(x for event in model.events for x in self._timed(event, final)),
+            discontinuities=jumps,
+            watches=tuple(Watch(x.kind, *(final[part] for part in x.parts)) for x in self._watches),
+            triggers=tuple(
+                Trigger(condition, final[x.priority], self._changes(x.changes, final))
+                for x, condition in zip(
+                    model.triggers, graph.replace(conditions, lagged), strict=True
+                )
+            ),
+            tests=tuple(graph.replace(tests, lagged)),
+            switches=len(switches),
+            delays=tuple(hoisted[x] for x in delays),
+            lags=tuple(
+                (self._index[x.args[0].value], delays.index(delay))
+                for x, delay in zip(self._lags, self._delays, strict=True)
+            ),
+            driving_delays=tuple(k for k, x in enumerate(delays) if x in used),
+            saves_lags=bool(self._saved),
+            integrals=self._integrals,
+            key=next((x.value for x in stepped[-1:] if keys), None),
+        )
+        return Lowered(
+            system,
+            tuple(self._index),
+            Formulas([*constants, *(model.starts.get(name, ZERO) for name in self._index)]),
+            TIME in nodes or TIME in graph.walk(tests),
+            (*(x.line for x in model.triggers), *self._lines(switches)),
+            {x: plain[x].value for x in self._saved},
+        )
+
+    def _changes(
+        self, changes: Changes, final: Mapping[Node, Node]
+    ) -> tuple[tuple[int, Node], ...]:
+        return tuple((self._index[word.text], final[x]) for word, x in changes)
+
+    def _timed(self, event: Event, final: Mapping[Node, Node]) -> list[TimedEvent]:
+        changes = self._changes(event.changes, final)
+        if event.every is None:
+            return [TimedEvent(final[when], changes) for when in event.times]
+        first, last, every = (final[x] for x in event.timing)
+        every = graph.choose(node("gt", every, ZERO), every, number(math.nan))
+        passed, most = (node("floor", (x - first) / every + 1e-9) for x in (TIME, last))
+
+        def time(count: Node) -> Node:
+            return graph.choose(node("gt", count, most), number(math.inf), first + count * every)
+
+        latest, following = (node("max", x, ZERO) for x in (passed, passed + 1))
+        return [TimedEvent(time(latest), changes), TimedEvent(time(following), ())]
+
+    def _lines(self, switches: Sequence[Node]) -> list[Line]:
+        """The first rate that has each. That of an integral has the line of the first outcome."""
+        found: dict[Node, Line] = {}
+        for line, rate in self._model.written_rates[::-1] if switches else ():
+            own = graph.replace(graph.replace([self._plain[rate]], self._slots), self._held)
+            found |= dict.fromkeys(graph.walk(own), line)
+        other = next((x.line for x in self._model.outcomes.values()), self._model.lines[0])
+        return [found.get(x, other) for x in switches]
 
 
-def _number_states(
-    model: Model, counted: set[str], watched: Sequence[Node]
-) -> tuple[dict[str, list[tuple[int, Node]]], dict[Node, Node], tuple[tuple[int, float], ...]]:
-    """The terms of every state, counters too; each written part in numbered states; the lags."""
-    terms = dict(model.terms)
-    written = [term for pairs in terms.values() for _, term in pairs]
-    written += [part for _, part in model.driving]
-    resolved = [*model.resolve(written), *watched]
-    totals = [item for item in graph.walk(resolved) if item.op in ("cumulative", "incidence")]
-    counted |= {item.args[0].value for item in totals}
-    for flow in model.flows:
-        if flow.word and flow.word.text in counted:
-            terms[counter_of(flow.word.text)] = [(1, flow.rate)]
-    terms = terms or ({"": []} if watched else {})  # there must be something to step
-    index = {name: i for i, name in enumerate(terms)}
-    windows = {x: index[counter_of(x.args[0].value)] for x in totals if x.op == "incidence"}
-    differences = {x: state(i) - state(len(index) + k) for k, (x, i) in enumerate(windows.items())}
-    plain = _simplify(graph.replace(resolved, differences), index)
-    plain[: len(written)] = expose_kinks(plain[: len(written)])
-    lags = tuple((i, item.value) for item, i in windows.items())
-    return terms, dict(zip([*written, *watched], plain, strict=True)), lags
+def _with_counters(model: Model, counted: set[str]) -> dict[str, list[tuple[int, Node]]]:
+    named = (x for x in model.flows if x.word and x.word.text in counted)
+    return {**model.terms, **{counter_of(x.word.text): [(1, x.rate)] for x in named if x.word}}
 
 
 def _reaction(flow: Flow, rate: Node, index: Mapping[str, int]) -> Reaction:

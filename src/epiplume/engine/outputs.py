@@ -8,6 +8,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine.delays import Delay
+from epiplume.engine.lags import flows_counted, with_earlier_states
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, symbol
@@ -62,7 +63,15 @@ class Outputs:
             self._lags[f"{counter} - {window!r}"] = (counter, window)
             return symbol(counter) - symbol(f"{counter} - {window!r}")
 
-        roots = model.resolve(expressions)
+        roots, self.saved = model.resolve(expressions), list[Node]()
+        nodes = graph.walk(roots)
+        if any(x.op == "lag" for x in nodes):
+            self.counted |= flows_counted(nodes)
+            roots = with_earlier_states(model, roots)
+            self.saved = [x for x in graph.walk(roots) if x.op == "earlier"]
+            roots = graph.replace(
+                roots, {x: symbol(f"earlier {k}") for k, x in enumerate(self.saved)}
+            )
         delays = {
             x: symbol(f"delay {k}") for k, x in enumerate(graph.walk(roots)) if x.op == "delayed"
         }
@@ -73,6 +82,7 @@ class Outputs:
         convolved = [symbol(x) for delay in self._delays.values() for x in delay.counters]
         roots = graph.rewrite(graph.replace(roots, delays), rule)
         known = {*model.states, *map(counter_of, self.counted)}
+        known |= {f"earlier {k}" for k in range(len(self.saved))}
         totals = _totals([*roots, *convolved], known)
         roots = [symbol(" + ".join(totals[x])) if x in totals else x for x in roots]
         self._formulas = Formulas(roots)

@@ -15,8 +15,11 @@ from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.solvers.stochastic import Binomial, Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
+from epiplume.expr.graph import symbol
 from epiplume.messages import note
 from epiplume.model import USUAL, Feature, Model, require_support, start_of
+from epiplume.model.features import instants
+from epiplume.model.model import counter_of
 from epiplume.option import Option
 from epiplume.parallel.dask import Cluster, connect
 from epiplume.parallel.threads import count_threads
@@ -43,6 +46,7 @@ def _explicit(tableau: tableaus.Tableau) -> Solver:
 
 
 OF_FLOWS = USUAL - {Feature.EQUATIONS, Feature.FRACTIONS}
+OF_EVENTS = OF_FLOWS - {Feature.LAGS}  # the rate of a random event follows the present alone
 SOLVERS = {
     "auto": _explicit(tableaus.TSITOURAS),
     "tsit5": _explicit(tableaus.TSITOURAS),
@@ -55,10 +59,10 @@ SOLVERS = {
     "rk4": _explicit(tableaus.RK4),
     "backward-euler": Solver(BackwardEuler, 1),
     "nsfd": Solver(Patankar, 1, by_flow=True, supports=OF_FLOWS - {Feature.REACTIONS}),
-    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True, supports=OF_FLOWS),
-    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True, supports=OF_FLOWS),
+    "gillespie": Solver(Gillespie, 0, by_flow=True, random=True, supports=OF_EVENTS),
+    "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True, supports=OF_EVENTS),
     "binomial": Solver(
-        Binomial, 0, by_flow=True, random=True, supports=OF_FLOWS - {Feature.REACTIONS}
+        Binomial, 0, by_flow=True, random=True, supports=OF_EVENTS - {Feature.REACTIONS}
     ),
 }
 ODE_SOLVERS = tuple(name for name, solver in SOLVERS.items() if not solver.random)
@@ -123,6 +127,8 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
         raise unknown("solver", solver, SOLVERS)
     chosen = SOLVERS[solver]
     require_support(model, f"--solver {solver}", chosen.supports, "Or choose another solver.")
+    if not chosen.random:
+        _refuse_instants(model)
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
     if solver == "binomial":
@@ -146,6 +152,16 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
         count_threads(options.get("threads")),
         None if options.get("cluster") is None else connect(options["cluster"]),
     )
+
+
+def _refuse_instants(model: Model) -> None:
+    moving = [symbol(x) for x in model.states if model.terms[x]] if model.triggers else []
+    moving += [symbol(counter_of(x.word.text)) for x in model.flows if x.word and moving]
+    for trigger in (x for x in model.triggers if instants(model, x.condition, moving)):
+        raise trigger.line.error(
+            "`==` holds for an instant only when the states change smoothly",
+            "Use `<` or `>`, or a solver that counts individuals, such as --solver gillespie.",
+        )
 
 
 def _whole_steps(model: Model, step: float) -> float:

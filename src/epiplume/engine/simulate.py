@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from epiplume.arrays import Array
 from epiplume.engine.call import Call, report_rows
 from epiplume.engine.history import record_size
 from epiplume.engine.kernel import compile_kernel
-from epiplume.engine.lowering import Watch, lower
+from epiplume.engine.lowering import lower
 from epiplume.engine.outputs import Outputs
 from epiplume.engine.settings import FINEST_RTOL, MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
 from epiplume.engine.step_control import LOOKAHEAD
+from epiplume.engine.system import System, Watch
 from epiplume.engine.workspace import Status
 from epiplume.errors import InputError
 from epiplume.expr import graph
@@ -27,7 +28,7 @@ from epiplume.parallel import in_worker, map_on_threads
 
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
-BURST = 256
+_BURST = 256
 _LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
 _HISTORY_BYTES = 2**29
 
@@ -48,6 +49,8 @@ class Trajectories:
     last: Array  # [state, member], at `reached`
     watched: Array  # [watch, value or time, member]
     stiff: Array  # 1 where `auto` moved the member to the stiff solver
+    fired: Array  # [trigger or switch, member]: its last time, or minus infinity
+    sliding: Array  # 1 where a switch chattered, and so was left to the step control
 
     @property
     def ok(self) -> Any:
@@ -83,9 +86,18 @@ class Simulator:
         self.watches = watches
         # A watch may use what another has read, which the first run does not know.
         self._unread = dict.fromkeys(graph.names(*(x for w in watches for x in w.parts)), np.nan)
-        self.lowered = lower(model, outputs.counted, SOLVERS[settings.solver].by_flow, watches)
+        by_flow = SOLVERS[settings.solver].by_flow
+        self._lower = partial(lower, model, outputs.counted, by_flow, watches, outputs.saved)
+        self.lowered = self._lower(switching=not (settings.random or causal))
+        system = self.lowered.system
+        if settings.random and system.driving_delays:
+            raise InputError(
+                f"--solver {settings.solver} cannot take the `integral` of what looks back"
+            )
+        self.burst = 1.0 if watches or system.lags or system.tests else _BURST
         self.lagging = outputs.lagging  # whether an output looks back over a window
         position = {name: i for i, name in enumerate(self.lowered.states)}
+        position |= {f"earlier {k}": self.lowered.places[x] for k, x in enumerate(outputs.saved)}
         self._kept = np.array([position[x] for row in outputs.sums for x in row], dtype=np.int64)
         self._sums = np.cumsum([0, *map(len, outputs.sums)], dtype=np.int64)
         self.padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
@@ -119,7 +131,10 @@ class Simulator:
         rtol, max_step = settings.rtol, grain if self.lowered.forced else math.inf
         if any(TIME in graph.walk(x.parts) for x in self.watches):
             max_step = min(grain, span / _LEAST_STEPS)
-        if self.watches and not (solver := SOLVERS[settings.solver]).dense:
+        system = self.lowered.system
+        if (self.watches or system.tests or system.lags) and not (
+            solver := SOLVERS[settings.solver]
+        ).dense:
             # Within a step there is only a cubic, so the steps must be as short as that needs.
             rtol = max(rtol ** max(1, solver.error_order / 4), FINEST_RTOL)
             max_step = min(max_step, span / _LEAST_STEPS)
@@ -178,58 +193,67 @@ class Simulator:
             make_whole(self.model, inputs[self.lowered.system.hoisted :])
 
     def _chunk(self, draws: Draws, careful: bool) -> Trajectories:
-        values = self.values(draws)
+        values, system = self.values(draws), self.lowered.system
         inputs = np.empty((len(self.lowered.inputs.roots) + 1, len(draws)))
         self.fill(inputs, values)
-        states, report = self._with_room(self.settings.solver, inputs, careful)
-        stiff = np.zeros(len(draws))
-        if self.settings.solver == "auto":
-            stiff[np.isin(report[0], (Status.STIFF, Status.TOO_MANY_STEPS))] = 1
-            if len(again := np.flatnonzero(stiff)):
-                redone = self._with_room("rosenbrock", inputs[:, again], careful)
-                states[..., again], report[:, again] = redone
+        states, report, stiff = self._or_stiff(system, inputs, careful)
+        sliding = (report[0] == Status.SLIDING) * 1.0
+        # A switch that is held fixed can also take a rate past the guard that it stands for.
+        lost = (report[0] != Status.OK) & ~np.isin(report[0], (Status.CHATTERING, Status.CASCADE))
+        if system.switches and len(again := np.flatnonzero(lost)):
+            redone = self._or_stiff(self._lower().system, inputs[:, again], careful)
+            states[..., again], report[: -system.switches, again], stiff[again] = redone
         out = self.outputs(states, values)
         if report[0].any():
             out[..., report[0] != Status.OK] = np.nan
-        n, own = self.lowered.system.size, len(self.model.states)
+        n, own, end = system.size, len(self.model.states), len(report) - system.reacting
         status, reached, steps = report[:3]
         lowest, last = report[3 : 3 + own], report[3 + n : 3 + 2 * n]
-        watched = report[3 + 2 * n :].reshape(len(self.watches), 2, len(draws))
-        return Trajectories(out, status, reached, steps, lowest, last, watched, stiff)
+        watched = report[3 + 2 * n : end].reshape(len(self.watches), 2, len(draws))
+        return Trajectories(
+            out, status, reached, steps, lowest, last, watched, stiff, report[end:], sliding
+        )
 
-    def _with_room(self, solver: str, inputs: Array, careful: bool) -> tuple[Array, Array]:
-        """The number of steps within a window shows only when they are taken."""
-        ring = 1024 if self.lowered.system.lags else 1
-        states, report = self._solve(solver, inputs, careful, ring)
+    def _or_stiff(self, system: System, inputs: Array, careful: bool) -> tuple[Array, Array, Array]:
+        states, report = self._with_room(system, self.settings.solver, inputs, careful)
+        stiff = np.zeros(inputs.shape[1])
+        if self.settings.solver == "auto" and report[0].any():
+            stiff[np.isin(report[0], (Status.STIFF, Status.TOO_MANY_STEPS))] = 1
+            if len(again := np.flatnonzero(stiff)):
+                redone = self._with_room(system, "rosenbrock", inputs[:, again], careful)
+                states[..., again], report[:, again] = redone
+        return states, report, stiff
+
+    def _with_room(
+        self, system: System, solver: str, inputs: Array, careful: bool
+    ) -> tuple[Array, Array]:
+        """The number of steps within a delay shows only when they are taken."""
+        ring = 512 if system.lags else 1
+        states, report = self._solve(system, solver, inputs, careful, ring)
         while len(again := np.flatnonzero(report[0] == Status.HISTORY_FULL)):
-            if (
-                128 * (ring := 8 * ring) * record_size(len(self.lowered.system.lags))
-                > _HISTORY_BYTES
-            ):
+            if 128 * (ring := 8 * ring) * record_size(len(system.lags)) > _HISTORY_BYTES:
                 raise InputError(
-                    "an outcome's `incidence` has too many steps or events within its window. "
+                    "`lag` or `incidence` has too many steps or events within its window. "
                     "Use a shorter window, a longer --step, or --solver tau-leap."
                 )
-            states[..., again], report[:, again] = self._solve(
-                solver, inputs[:, again], careful, ring
-            )
+            redone = self._solve(system, solver, inputs[:, again], careful, ring)
+            states[..., again], report[:, again] = redone
         return states, report
 
-    def _solve(self, solver: str, inputs: Array, careful: bool, ring: int) -> tuple[Array, Array]:
-        system, members, count = (
-            self.lowered.system,
-            inputs.shape[1],
-            len(self.outputs.solver_times),
-        )
+    def _solve(
+        self, system: System, solver: str, inputs: Array, careful: bool, ring: int
+    ) -> tuple[Array, Array]:
+        members, count = inputs.shape[1], len(self.outputs.solver_times)
         if not system.size or not members:
             nothing = np.empty((len(self.outputs.sums), count, members))
             return nothing, np.zeros((report_rows(system), members))
-        call = self.prepared(solver, members, ring)
+        call = self.prepared(system, solver, members, ring)
         call.inputs[:] = inputs
-        burst = 1.0 if careful or self.watches else BURST
+        burst = 1.0 if careful else self.burst
         return call(self.padded_times, count, burst=burst, **self.numbers), call.report
 
-    def prepared(self, solver: str, members: int, ring: int = 1, pausing: bool = False) -> Call:
-        system = self.lowered.system
+    def prepared(
+        self, system: System, solver: str, members: int, ring: int = 1, pausing: bool = False
+    ) -> Call:
         kernel = compile_kernel(system, solver, self.settings.step is not None, pausing)
         return Call(kernel, system, members, self._kept, self._sums, ring)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.simulate import BURST, Simulator
+from epiplume.engine.simulate import Simulator
 from epiplume.engine.workspace import Status
 from epiplume.model import Draws
 
@@ -20,7 +20,7 @@ class State:
     def __init__(self, simulator: Simulator, draws: Draws) -> None:
         self._simulator, system = simulator, simulator.lowered.system
         self._y = slice(system.hoisted, system.hoisted + system.size)
-        self._call = simulator.prepared(simulator.settings.solver, len(draws), pausing=True)
+        self._call = simulator.prepared(system, simulator.settings.solver, len(draws), pausing=True)
         self._values = simulator.values(draws)
         simulator.fill(self._call.inputs, self._values)
         self._call.carried[0] = simulator.model.axis.start
@@ -55,14 +55,18 @@ class State:
         simulator, call, began = self._simulator, self._call, self._call.carried[0].copy()
         numbers = simulator.numbers | {"end": until if stop else simulator.end, "pause": until}
         flags = {"resumed": self._resumed, "restored": self._restored}
-        new = call(times, count, burst=BURST if stop else 1.0, **numbers, **flags)
+        new = call(times, count, burst=simulator.burst if stop else 1.0, **numbers, **flags)
         self.status = call.report[0].copy()
         if self._may_be_stiff and (self.status == Status.STIFF).any():
-            self._call = simulator.prepared("rosenbrock", len(began), pausing=True)
+            self._call = simulator.prepared(
+                simulator.lowered.system, "rosenbrock", len(began), pausing=True
+            )
             self._call.inputs[:], self._call.carried[0] = call.inputs, began
             self._may_be_stiff = self._restored = False
             return self._solve(times, count, until, stop)
-        call.inputs[self._y] = call.report[3 + simulator.lowered.system.size :]
+        call.inputs[self._y] = call.report[
+            3 + (size := simulator.lowered.system.size) : 3 + 2 * size
+        ]
         if self.status.any():  # such a member goes on failing, until another takes its place
             call.inputs[self._y, self.status != Status.OK] = np.nan
         if stop:

@@ -6,8 +6,9 @@ that a block takes but no number in it.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
+from epiplume.engine.dense_output import Step
+from epiplume.engine.history import History
 from epiplume.engine.solvers.explicit import RungeKutta, Stepper
 from epiplume.engine.solvers.stochastic import StochasticStepper
 from epiplume.engine.workspace import Status, Workspace
@@ -22,19 +23,17 @@ LOOKAHEAD = 4
 Upcoming = Callable[[int], Value]
 
 
-@dataclass(frozen=True)
-class Step:
-    """From `t`, `h` long, to `end`; `taken` is true in the lanes where it stands."""
-
-    t: Value
-    h: Value
-    end: Value
-    taken: Value
-
-
 class Control(ABC):
     def __init__(self, ws: Workspace, stepper: Stepper) -> None:
         self.ws, self.fn, self.stepper = ws, ws.fn, stepper
+        self.history = History(ws, stepper) if ws.system.lags else None
+        self._unsettled = ws.vectors() if ws.system.driving_delays else None
+
+    def attempt(self, t: Value, h: Value) -> None:
+        if self.history and self._unsettled:
+            self.history.attempt(t, h, self._unsettled)
+        else:
+            self.stepper.attempt(t, h)
 
     @abstractmethod
     def restart(self, lanes: Value) -> None:
@@ -80,7 +79,7 @@ class Fixed(Control):
         # One copy of the step serves bursts and single steps, so both round alike.
         done = fn.variable(1, I64)
         with fn.loop():
-            self.stepper.attempt(self._time((done.get() - 1).to(F64)), h)
+            self.attempt(self._time((done.get() - 1).to(F64)), h)
             fn.leave_if(done.get() >= burst)
             self.stepper.accept(h, None)
             ws.copy(ws.y, ws.y1)
@@ -127,7 +126,7 @@ class Adaptive(Control):
         last = t + wanted * 1.01 >= limit
         end = fn.select(last, limit, t + wanted)
         h = end - t
-        self.stepper.attempt(t, h)
+        self.attempt(t, h)
 
         error = self._error(h)
         taken = active & (error <= 1.0)
@@ -147,7 +146,8 @@ class Adaptive(Control):
         squares = fn.variable(fn.vector(0.0))
         for i in ws.each():
             scale = fn.greatest(abs(ws.y[i]), abs(ws.y1[i])) * args["rtol"] + args["atol"]
-            ratio = self.stepper.error(i, h) / scale
+            error = self.stepper.error(i, h)
+            ratio = (abs(error) + self._unsettled[i] if self._unsettled else error) / scale
             squares.set(squares.get() + ratio * ratio + scale * 0.0)
         result: Value = squares.get() * (1 / ws.size)
         return result
@@ -194,6 +194,8 @@ class Stochastic(Control):
         active = ws.running.get() & (t < outputs(LOOKAHEAD))
         ws.copy(ws.y1, ws.y)
         end = self.stepper.advance(active)
+        if ws.system.integrals:
+            self.stepper.add_integrals(end, active)
         ws.steps.set(ws.steps.get() + 1.0, active)
         ws.stop(ws.steps.get() > ws.args["max_steps"], Status.TOO_MANY_STEPS)
         return Step(t, end - t, end, active & ws.running.get())

@@ -9,16 +9,14 @@ import math
 from collections.abc import Iterable
 from functools import reduce
 
-from epiplume.engine.dense_output import DenseOutput
-from epiplume.engine.history import History
+from epiplume.engine.dense_output import DenseOutput, Step
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.solvers.stochastic import StochasticStepper
-from epiplume.engine.step_control import Step
-from epiplume.engine.workspace import UNROLLED, Workspace
+from epiplume.engine.workspace import Workspace
 from epiplume.expr import graph
 from epiplume.expr.graph import TIME
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import I64, Index, Operand, Value, Variable, Vectors
+from epiplume.jit.ir import Index, Operand, Value, Variable, Vectors
 
 _SCAN = (0.0, 1e-6, 0.25, 0.5, 0.75, 1 - 1e-6, 1.0)  # those next to the ends show the slope there
 _GOLDEN = (3 - math.sqrt(5)) / 2
@@ -36,29 +34,21 @@ class Watcher:
         self._routine, self._out = Routine(ws.fn, roots), ws.vectors(len(roots))
         self._when = ws.vectors(self._count)
         Routine(ws.fn, [x.time for x in watches])(ws.t.get(), ws.y, ws.constants, self._when)
-        lags = ws.system.lags
-        self._history = History(ws, lags) if lags else None
-        used = {x.value for x in graph.walk(roots) if x.op == "state" and x.value < ws.size}
-        self._states = sorted(used | {state for state, _ in lags})
-        self._point = ws.vectors(ws.size + len(lags))  # the states, then their earlier values
+        self._states = sorted(x.value for x in graph.walk(roots) if x.op == "state")
+        self._point = ws.vectors()
         self.values, self.times = ws.vectors(self._count), ws.vectors(self._count)
         for k in self._each():
             self.values[k], self.times[k] = -math.inf, math.inf
-        for k in self._fn.range(ws.size, ws.size + len(lags)):
-            self._point[k] = 0.0
+
         # Between the jumps of a stochastic path, only time and a window can change anything.
-        self._flat = (
-            isinstance(stepper, StochasticStepper) and not lags and TIME not in graph.walk(roots)
-        )
+        timed = ws.system.lags or TIME in graph.walk([*roots, *ws.system.tests])
+        self._flat = isinstance(stepper, StochasticStepper) and not timed
 
     def _each(self) -> Iterable[Index]:
         return range(self._count) if self._count == 1 else self._fn.range(0, self._count)
 
     def _used(self) -> Iterable[Index]:
-        if len(self._states) <= UNROLLED:
-            return self._states
-        table = self._fn.table(self._states, I64)
-        return (table.at(k).load(I64) for k in self._fn.range(0, len(self._states)))
+        return self._ws.each_of(self._states)
 
     def _is(self, k: Index, kind: str) -> Value:
         table = self._fn.table([float(x.kind == kind) for x in self._watches])
@@ -69,7 +59,7 @@ class Watcher:
         return any(x.kind == kind for x in self._watches)
 
     def at_point(self, t: Value, y: Vectors, lanes: Value, slack: Operand = 0.0) -> None:
-        """At the start, after an event, or after a jump. Windows end where the last step did."""
+        """At the start, after an event, or after a jump."""
         for i in self._used():
             self._point[i] = y[i]
         self._routine(t, self._point, self._ws.constants, self._out)
@@ -89,22 +79,17 @@ class Watcher:
 
     def within(self, step: Step) -> None:
         dense = DenseOutput(self._stepper, step, self._used)
-        if self._history:
-            self._history.add(dense)
         if self._has("at"):
             self._at_given_times(dense)
         if self._flat:
             self.at_point(step.end, self._ws.y1, step.taken)
         elif self._has("peak") or self._has("first"):
             self._scan(dense)
-        if self._history:  # for `at_point`, should an event follow
-            self._history.fill(dense, step.end, self._point.part(self._ws.size))
 
     def _evaluate(self, dense: DenseOutput, time: Value) -> None:
         for i, value in dense.at(time):
             self._point[i] = value
-        if self._history:
-            self._history.fill(dense, time, self._point.part(self._ws.size))
+        self._ws.look_back(time)
         self._routine(time, self._point, self._ws.constants, self._out)
 
     def _at_given_times(self, dense: DenseOutput) -> None:

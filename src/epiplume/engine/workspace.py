@@ -1,11 +1,12 @@
 """What every part of a solver kernel shares: a block of members, one in each lane."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 
-from epiplume.engine.lowering import System
+from epiplume.engine.system import System
+from epiplume.expr.graph import Node
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import BOOL, F64, Function, Index, Operand, Value, Variable, Vectors
+from epiplume.jit.ir import BOOL, F64, I64, Function, Index, Operand, Value, Variable, Vectors
 
 # Up to this many states, loops over them are unrolled and the states live in registers.
 UNROLLED = 12
@@ -24,6 +25,10 @@ class Status(IntEnum):
     NEGATIVE_RATE = 6
     NOT_WHOLE = 7
     HISTORY_FULL = 8  # solved again with more room
+    CHATTERING = 9  # a trigger fires ever sooner after its last time
+    CASCADE = 10  # triggers set each other off without end
+    SLIDING = 11  # a switch in a rate chatters; solved again without locating it
+    NEGATIVE_DELAY = 12
 
 
 class Workspace:
@@ -32,9 +37,7 @@ class Workspace:
     def __init__(self, fn: Function, system: System) -> None:
         self.fn, self.system, self.size, self.args = fn, system, system.size, fn.args
         self.work = 0  # vectors used of the caller's workspace
-        self.spare = system.hoisted + len(
-            system.discontinuities.terms
-        )  # a constant for a solver's use
+        self.spare = system.first_lag + len(system.lags)  # a constant for a solver's use
         self.constants = self.vectors(self.spare + 1)
         self.key = fn.vector(0.0)  # of each member's random stream
         self.y, self.f, self.y1, self.f1 = (self.vectors() for _ in range(4))
@@ -44,6 +47,8 @@ class Workspace:
         self.running = fn.variable(fn.vector(True, BOOL))
         self.carried: list[Variable] = []  # what else a run needs to go on after a pause
         self._rates = Routine(fn, system.rates)
+        # Fills in the constants that are earlier values of states, as they are at a time.
+        self.look_back: Callable[[Value], None] = lambda t: None
 
     def vectors(self, length: int | None = None) -> Vectors:
         length = self.size if length is None else length
@@ -59,7 +64,42 @@ class Workspace:
         return range(length) if length <= limit else self.fn.range(0, length)
 
     def rates(self, t: Value, y: Vectors, out: Vectors) -> None:
+        if self.system.driving_delays:
+            self.look_back(t)
         self._rates(t, y, self.constants, out)
+
+    def evaluate(self, expressions: Sequence[Node], t: Value) -> Vectors:
+        """At the current states."""
+        out = self.vectors(len(expressions))
+        Routine(self.fn, expressions)(t, self.y, self.constants, out)
+        return out
+
+    def slack(self) -> Value:
+        """Times closer than this are one time: they differ by rounding."""
+        scale = self.fn.greatest(abs(self.t.get()), self.fn.least(self.args["grain"] * 0.1, 1.0))
+        result: Value = scale * 1e-12
+        return result
+
+    def change(self, changes: Sequence[tuple[int, Node]], lanes: Value, counting: bool) -> None:
+        """With `counting`, the states that flows change must be left with whole individuals."""
+        counts = {i for flow in self.system.reactions for i, _ in flow.changes if counting}
+        new = self.evaluate([value for _, value in changes], self.t.get())
+        for k, (i, _) in enumerate(changes):
+            self.stop(lanes & ~new[k].finite(), Status.NOT_FINITE)
+            if i in counts:
+                whole = self.fn.math("floor", new[k] + 0.5)
+                self.stop(
+                    lanes & ((abs(new[k] - whole) > ROUNDING) | (whole < 0.0)), Status.NOT_WHOLE
+                )
+                new[k] = whole
+        for k, (i, _) in enumerate(changes):
+            self.y.set(i, new[k], lanes & self.running.get())
+
+    def each_of(self, states: Sequence[int]) -> Iterable[Index]:
+        if len(states) <= UNROLLED:
+            return states
+        table = self.fn.table(states, I64)
+        return (table.at(k).load(I64) for k in self.fn.range(0, len(states)))
 
     def copy(self, target: Vectors, source: Vectors, where: Value | None = None) -> None:
         for i in self.each():

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine import Simulator, Status
+from epiplume.engine.simulate import Trajectories
 from epiplume.errors import listing
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
@@ -27,6 +28,8 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
             return f"`{name}` is {value} ({model.inputs[name].line.quote()})."
     states = dict(zip(simulator.lowered.states, run.last[:, 0].tolist(), strict=True))
     values = {**inputs, **states, "t": float(run.reached[0])}
+    if cause := _of_events(simulator, run, status):
+        return cause
     largest = max(model.states, key=lambda state: abs(states[state]))
     start = max(1.0, *(abs(inputs[start_of(state)]) for state in model.states))
     if status != Status.TOO_MANY_STEPS and abs(states[largest]) > 1e8 * start:
@@ -59,6 +62,39 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
     return _first_fault(model, values, simulator.settings.step) or (
         "the solution changes too fast to follow. Look for a division by something near zero."
     )
+
+
+def last_fired(simulator: Simulator, run: Trajectories, member: int, switch: bool) -> str:
+    """The lines of the triggers, or of the switches, that fired last."""
+    own = (
+        slice(len(simulator.model.triggers), None)
+        if switch
+        else slice(len(simulator.model.triggers))
+    )
+    times, lines = run.fired[own, member], simulator.lowered.lines[own]
+    return listing(dict.fromkeys(lines[k].quote() for k in np.flatnonzero(times == times.max())), 3)
+
+
+def _of_events(simulator: Simulator, run: Trajectories, status: Status) -> str | None:
+    if status == Status.NEGATIVE_DELAY:
+        return "the delay of a `lag` is negative. Give its distribution `lower = 0`."
+    fired, levels = run.fired[:, 0], "Switch on and off at different levels"
+    busy = (fired > run.reached[0] - simulator.model.axis.interval).any()
+    if run.sliding[0]:
+        cause = "a rate switches back and forth without end"
+        hint = f"{levels} with two `when` lines, or make the change smooth."
+    elif status == Status.CASCADE:
+        cause = "events set each other off without end"
+        hint = "Change them so that one does not turn another's condition true again at once."
+    elif status == Status.CHATTERING:
+        cause = "an event fires again and again, ever sooner"
+        hint = f"{levels}, or end the run before this time."
+    elif status == Status.TOO_MANY_STEPS and busy and not simulator.settings.random:
+        cause, hint = "the solver uses up its steps on events", f"{levels}, or raise --max-steps."
+    else:
+        return None
+    switch = bool(run.sliding[0] or fired.argmax() >= len(simulator.model.triggers))
+    return f"{cause} ({last_fired(simulator, run, 0, switch)}). {hint}"
 
 
 def _first_fault(model: Model, values: Mapping[str, float], step: float | None) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 from epiplume.arrays import Array
 from epiplume.engine import Simulator
 from epiplume.engine.simulate import MAX_VALUES, Trajectories
-from epiplume.ensemble.diagnosis import explain_failure
+from epiplume.ensemble.diagnosis import explain_failure, last_fired
 from epiplume.errors import ComputationError, listing
 from epiplume.expr.evaluate import Formulas
 from epiplume.messages import note, percent, warn
@@ -33,6 +33,8 @@ class Failures:
     starts_negative: Counter[str] = field(default_factory=Counter)
     goes_negative: Counter[str] = field(default_factory=Counter)
     negatives: list[Draws] = field(default_factory=list)
+    fired: set[int] = field(default_factory=set)  # the triggers that did in some member
+    sliding: Counter[str] = field(default_factory=Counter)  # members, by the line of the switch
 
     @classmethod
     def of(cls, simulator: Simulator, draws: Draws, run: Trajectories) -> "Failures":
@@ -48,6 +50,9 @@ class Failures:
             found.ranges = {name: (float(x.min()), float(x.max())) for name, x in spans.items()}
             found.examples.append(lost.take(slice(_EXAMPLES)))
         found._note_negatives(simulator, draws, run)
+        found.fired = set(np.flatnonzero((run.fired > -np.inf).any(axis=1)).tolist())
+        if len(slid := np.flatnonzero(run.sliding * run.ok)):
+            found.sliding[last_fired(simulator, run, slid[0], switch=True)] = len(slid)
         return found
 
     def _note_negatives(self, simulator: Simulator, draws: Draws, run: Trajectories) -> None:
@@ -70,6 +75,8 @@ class Failures:
         self.stiff += other.stiff
         self.failed_weight += other.failed_weight
         self.failed += other.failed
+        self.fired |= other.fired
+        self.sliding += other.sliding
         self.starts_negative += other.starts_negative
         self.goes_negative += other.goes_negative
         for name, (low, high) in other.ranges.items():
@@ -88,6 +95,7 @@ class Failures:
         """Raise if too many members failed, and remark on the rest."""
         if self.failed:
             self._report_failures(simulator, typical, 1 if allow_failures else tolerated)
+        self._report_events(simulator.model)
         if self.stiff:
             some = f"{self.stiff:,} of {self.members:,} members were"
             who = some if self.members > 1 else "the model was"
@@ -96,6 +104,17 @@ class Failures:
             warn(starts_below_zero(simulator.model, state, count / self.members, self.members > 1))
         if +self.goes_negative:
             self._report_negatives(simulator)
+
+    def _report_events(self, model: Model) -> None:
+        active = {x.line for k, x in enumerate(model.triggers) if k in self.fired}
+        for line in dict.fromkeys(x.line for x in model.triggers if x.line not in active):
+            warn(f"{line}: the event never fires{' in any member' * (self.members > 1)}")
+        for where, count in self.sliding.most_common(3):
+            who = f" in {percent(count / self.members)} of members" * (self.members > 1)
+            warn(
+                f"a rate switches back and forth{who} ({where}), so the solver followed it with "
+                "short steps. Two `when` lines at different levels would be exact."
+            )
 
     def _report_failures(self, simulator: Simulator, typical: Draws, tolerated: float) -> None:
         model, count = simulator.model, self.failed.total()

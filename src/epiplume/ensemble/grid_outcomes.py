@@ -48,6 +48,8 @@ class GridReader:
         ):
             if item.op in ("at", "final"):
                 found[item] = self._at(path, np.broadcast_to(evaluate(when, inputs), len(draws)))
+            elif item.op == "integral":
+                found[item] = np.trapezoid(path, self._times, axis=0), self._times[-1:]
             elif item.op == "first":
                 found[item] = self._first(path != 0, margin)
             else:

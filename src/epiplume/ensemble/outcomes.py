@@ -12,13 +12,13 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine import Settings, Simulator
-from epiplume.engine.lowering import Watch
+from epiplume.engine.system import Watch
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.grid_outcomes import GridReader, margin_of
 from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, evaluate
-from epiplume.expr.graph import OVER_TIME, TIME, Node, choose, node, number, symbol
+from epiplume.expr.graph import OVER_TIME, TIME, ZERO, Node, choose, node, number, symbol
 from epiplume.model import Draws, Model
 from epiplume.parallel import in_worker, map_on_workers, report_progress
 
@@ -117,6 +117,11 @@ def _watch(model: Model, item: Node, end: float) -> Watch:
         return node(x.op, *x.args, value=x.value or window) if x.op == "incidence" else x
 
     (value,) = graph.rewrite(item.args[:1], with_window)
+    if item.op == "integral":
+        for reading in (symbol(x) for x in graph.names(value) if x.startswith("reading ")):
+            value = choose(node("eq", reading, reading), value, ZERO)  # unknown in the first run
+        value = choose(node("lt", TIME, when), value, ZERO) if end > axis.stop else value
+        return Watch("at", node("integral", value), time=number(end))
     if item.op in ("at", "final"):
         return Watch("at", value, time=when)
     within = node("le", TIME, number(axis.stop)) if end > axis.stop else None  # --at runs further
@@ -127,6 +132,6 @@ def _watch(model: Model, item: Node, end: float) -> Watch:
 
 
 def _reading(op: str, value: Array, time: Array) -> Array:
-    if op in ("at", "final"):
+    if op in ("at", "final", "integral"):
         return np.where(value == -np.inf, np.nan, value)  # its time is outside the run
     return value if op == "highest" else -value if op == "lowest" else time

@@ -18,7 +18,7 @@ COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 TRUTH_VALUED = COMPARISONS | {"and", "or", "not"}
 # Operations that make one number of a whole run, and how each is written.
 OVER_TIME = {"highest": "max", "lowest": "min"} | {
-    name: name for name in ("argmax", "argmin", "final", "at", "first")
+    name: name for name in ("argmax", "argmin", "final", "at", "first", "integral")
 }
 
 

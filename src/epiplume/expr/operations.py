@@ -159,6 +159,8 @@ OPERATIONS = {
     "select": Operation(_select, _select_change,
                         lambda i, *x: intervals.hull(*(end for pair in x for end in pair)), None,
                         lambda v, i, *x: v.select(i, dict(enumerate(x))), ""),
+    # At the start, and at an equilibrium, it is its first argument. The engine looks back.
+    "lag": Operation(lambda x, d: x, lambda f, x, d: d[0], None, None, None, "", "x, delay"),
     "radius": Operation(_radius, _no_derivative, None, None, None, ""),
     # Densities need these. They are not functions of the model language.
     "log1p": _internal(np.log1p, lambda x, f: ONE / (ONE + x), lambda v, x: v.log1p(x)),

@@ -15,9 +15,9 @@ class Dependencies:
         needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
         needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
         needs |= {name: item.sources for name, item in model.inputs.items()}
-        for event in model.events:
+        for event in (*model.events, *model.triggers):
             for word, value in event.changes:
-                needs[word.text] += [value, *event.times]
+                needs[word.text] += [value, *event.timing]
         self._model = model
         self._needs = {name: self._names(x) for name, x in needs.items()}
 

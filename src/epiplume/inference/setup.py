@@ -23,7 +23,7 @@ from epiplume.options import Names
 from epiplume.options.choices import choose_inputs
 from epiplume.options.shared import Calibration
 
-FILTERED = USUAL - {Feature.LEAST_SQUARES}
+FILTERED = USUAL - {Feature.LEAST_SQUARES, Feature.LAGS, Feature.HISTORY}
 
 
 def set_up(

@@ -42,6 +42,7 @@ def smoothed(problem: Problem) -> Problem:
         "meanings": {key: change(value) for key, value in model.meanings.items()},
         "flows": tuple(x.mapped(change) for x in model.flows),
         "events": tuple(x.mapped(change) for x in model.events),
+        "triggers": tuple(x.mapped(change) for x in model.triggers),
         "equations": each(model.equations),
         "observations": each(model.observations),
     }

@@ -116,6 +116,7 @@ def build(
         indices=indices,
         labels={x.name: x.label for x in statements if isinstance(x, st.Quantity | st.Outcome)},
         walks={},
+        triggers=tuple(_only(statements, st.Trigger)),
     )
     checks.check_reproduction_numbers(model)
     model = reaching(replace(model, walks=checked_walks(model, walks)), axis.end)

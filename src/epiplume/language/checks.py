@@ -7,7 +7,8 @@ from epiplume.errors import closest
 from epiplume.expr import graph
 from epiplume.expr.autodiff import derivative
 from epiplume.expr.graph import ONE, TIME, ZERO, Node
-from epiplume.model import BASELINE, Line, Model, Word, fuzzy
+from epiplume.language.events import check_events, check_lags
+from epiplume.model import BASELINE, USUAL, Feature, Line, Model, Word, fuzzy, require_support
 from epiplume.model import statements as st
 from epiplume.model.distributions import delay_of
 from epiplume.model.source import ModelError
@@ -79,7 +80,7 @@ def _check_states(statements: Sequence[st.Statement], declared: Mapping[str, st.
                     f"`{item.name}` has an equation and also a flow ({with_flows[item.name]})",
                     "A state has flows or an equation: write this term as a flow too.",
                 )
-        if isinstance(item, st.Event):
+        if isinstance(item, st.Event | st.Trigger):
             _check_changes(item, declared)
 
 
@@ -113,13 +114,15 @@ def _need_state(word: Word, declared: Mapping[str, st.Statement]) -> None:
     )
 
 
-def _check_changes(event: st.Event, declared: Mapping[str, st.Statement]) -> None:
+def _check_changes(event: st.Event | st.Trigger, declared: Mapping[str, st.Statement]) -> None:
     changed: set[str] = set()
     for word, _ in event.changes:
         if type(declared.get(word.text)) is st.Quantity:
             raise word.error(
                 f"an event changes states, and `{word.text}` is not one",
-                f"To change it at a time, write `{word.text} = if(t < 30, before, after)`.",
+                f"To change it at a time, write `{word.text} = if(t < 30, before, after)`."
+                if isinstance(event, st.Event)
+                else f"Declare it with `init {word.text} = ...`. A state needs no flows.",
             )
         _need_state(word, declared)
         if word.text in changed:
@@ -175,23 +178,10 @@ def check_meaning(model: Model) -> None:
             item.frozen(model.nominal)
         if item.fuzzy and (fault := fuzzy.fault(item.fuzzy, model.nominal)):
             raise item.line.error(fault, "Correct the arguments.", item.line.text.rfind("fuzzy"), 5)
-    moving = _resolved(model, model.driving)
-    for event in model.events:
-        if not set(graph.names(*model.resolve(event.times))) <= set(model.inputs):
-            raise event.line.error(
-                "the time of an event may use parameters only",
-                "For a change that depends on the state, use `if` in a rate.",
-            )
+    check_events(model)
     _check_outcomes(model)
     _check_delays(model)
-    for op in "delayed", "incidence":
-        using = graph.depending((rate for _, rate in moving), lambda x, op=op: x.op == op)  # type: ignore[misc]
-        for line, rate in moving:
-            if rate in using:
-                raise line.error(
-                    f"`{op}` looks back in time, so it cannot drive the model",
-                    "Use the flow's rate, or `cumulative`.",
-                )
+    check_lags(model)
 
 
 def check_reproduction_numbers(model: Model) -> None:
@@ -207,6 +197,8 @@ def check_reproduction_numbers(model: Model) -> None:
         if part in using:
             hint = "Use it in a definition that is reported, an outcome or an `observe` line."
             raise line.error("`Rt()` is read from the model, so it cannot drive it", hint)
+    if any(x.op == "Rt" for x in graph.walk(y for x in model.reported for y in x.expressions())):
+        require_support(model, "`Rt()`", USUAL - {Feature.LAGS})
 
 
 def _check_delays(model: Model) -> None:

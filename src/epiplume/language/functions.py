@@ -33,6 +33,7 @@ _PLAIN = {
     "weekday": "t",
     "at": "x, time",
     "first": "condition",
+    "integral": "x",
 }
 _FUNCTIONS = (*_PLAIN, "interpolate", "incidence", "cumulative", "read", "column", "delayed", "Rt")
 # How many texts each takes, and an example.

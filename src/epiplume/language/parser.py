@@ -259,6 +259,12 @@ class _Builder(Transformer[Token, Any]):
     def event(self, *parts: Any) -> st.Event:
         return st.Event(parts[:-1], parts[-1], **self._place())
 
+    def repeating(self, first: Node, last: Node, every: Node, changes: st.Changes) -> st.Event:
+        return st.Event((first,), changes, last, every, **self._place())
+
+    def trigger(self, condition: Node, priority: Node | None, changes: st.Changes) -> st.Trigger:
+        return st.Trigger(condition, priority or ZERO, changes, **self._place())
+
     def changes(self, *changes: tuple[Word, Node]) -> tuple[tuple[Word, Node], ...]:
         return changes
 

@@ -137,7 +137,7 @@ def _changing(item: st.Statement, chains: dict[str, list[str]]) -> st.Statement:
             raise word.error(
                 "a scenario cannot set a compartment with stages", "Change a parameter."
             )
-    if not isinstance(item, st.Event):
+    if not isinstance(item, st.Event | st.Trigger):
         return item
     changes = []
     for word, value in item.changes:

@@ -31,8 +31,8 @@ def _targets(item: st.Statement) -> list[Word]:
     """The names that a statement declares or changes."""
     if isinstance(item, st.Flow):
         return [*filter(None, [item.word]), *(word for _, word in (*item.sources, *item.targets))]
-    if isinstance(item, st.Event | st.Scenario):
-        return [x[0] for x in (item.changes if isinstance(item, st.Event) else item.measures)]
+    if isinstance(item, st.Event | st.Trigger | st.Scenario):
+        return [x[0] for x in (item.measures if isinstance(item, st.Scenario) else item.changes)]
     return [item.word] if isinstance(item, st.Named) else []
 
 
@@ -119,8 +119,10 @@ class _Expansion:
 
     def _expand(self, item: st.Statement) -> Iterator[st.Statement]:
         cases: Iterator[tuple[Binding, st.Statement]]
-        if isinstance(item, st.Event | st.Scenario):
-            yield self._changes(item)
+        if isinstance(item, st.Event | st.Trigger | st.Scenario):
+            # Each stratum that a condition or a time names has an event of its own.
+            over = self._over(() if isinstance(item, st.Scenario) else item.timing, item.line)
+            yield from (self._changes(item, binding) for binding in over)
             return
         if isinstance(item, st.Flow):
             cases = self._routes(item)
@@ -135,10 +137,12 @@ class _Expansion:
         for binding, made in self._elements.budgeted(listed, len(listed), item.line):
             yield made.mapped(partial(self._elements.value, item.line, binding=binding))
 
-    def _changes(self, item: st.Event | st.Scenario) -> st.Statement:
+    def _changes(self, item: st.Event | st.Trigger | st.Scenario, own: Binding) -> st.Statement:
         value, parts = partial(self._elements.value, item.line), list[Any]()
-        for word, *others in item.changes if isinstance(item, st.Event) else item.measures:
-            for binding in self._each_entry(word, item.line):
+        for word, *others in item.measures if isinstance(item, st.Scenario) else item.changes:
+            for binding in ({**own, **x} for x in self._each_entry(word, item.line)):
+                if any(binding[key] != x for key, x in own.items()):
+                    continue
                 try:
                     placed = self._placed(word, binding)
                 except OutsideError:
@@ -148,7 +152,8 @@ class _Expansion:
                 )
         if isinstance(item, st.Scenario):
             return replace(item, measures=tuple(st.Measure(*x) for x in parts))
-        return replace(item, times=tuple(value(x, {}) for x in item.times), changes=tuple(parts))
+        timed = replace(item, changes=()).mapped(partial(value, binding=own))
+        return replace(timed, changes=tuple(parts))
 
     def _each_entry(self, word: Word, line: Line) -> Iterator[Binding]:
         """As where it is declared, `C[age, age]` is the whole matrix, here and on the right."""

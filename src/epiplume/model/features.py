@@ -1,11 +1,13 @@
 """The features of the language that a model uses, and the refusal of those not supported."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from enum import Enum
 
 from epiplume.expr import graph
+from epiplume.expr.autodiff import derivative
+from epiplume.expr.graph import Node
 from epiplume.model.families import EXACT
-from epiplume.model.model import Model
+from epiplume.model.model import Model, counter_of
 from epiplume.model.source import Line
 
 
@@ -16,6 +18,9 @@ class Feature(Enum):
     REACTIONS = "flows that move several at a time", "Split it into flows of one."
     FRACTIONS = "flows of fractions", "Move whole numbers, and put the fraction in the rate."
     EVENTS = "events", "Leave it out."
+    TRIGGERS = "`when`", "Leave it out."
+    LAGS = "`lag` in a rate", "Use a compartment with stages for the delay."
+    HISTORY = "`lag`, or `incidence` in a `when` line", "Leave it out."
     CURVES = "`interpolate`", "Give a formula instead."
     CUMULATIVE_RATES = "`cumulative` in a rate", "Add a state that counts the flow."
     CONSTRAINTS = "`require`, which makes inputs depend on each other", "Leave it out."
@@ -38,9 +43,11 @@ USUAL = frozenset(
     {Feature.EQUATIONS, Feature.REACTIONS, Feature.FRACTIONS, Feature.EVENTS, Feature.CURVES}
     | {Feature.CUMULATIVE_RATES, Feature.CONSTRAINTS, Feature.LEAST_SQUARES}
     | {Feature.WALKS, Feature.DELAYS, Feature.REPRODUCTION, Feature.EXACT_COUNTS}
+    | {Feature.TRIGGERS, Feature.LAGS, Feature.HISTORY}
 )
 _IN_RATES = {"interpolate": Feature.CURVES, "cumulative": Feature.CUMULATIVE_RATES}
-_REPORTED = {"delayed": Feature.DELAYS, "Rt": Feature.REPRODUCTION}
+_IN_RATES |= {"lag": Feature.HISTORY, "incidence": Feature.HISTORY}
+_REPORTED = {"delayed": Feature.DELAYS, "Rt": Feature.REPRODUCTION, "lag": Feature.HISTORY}
 
 
 def features(model: Model) -> Iterator[tuple[Feature, Line]]:
@@ -51,6 +58,8 @@ def features(model: Model) -> Iterator[tuple[Feature, Line]]:
         if not flow.is_simple:
             yield Feature.REACTIONS, flow.line
     yield from ((Feature.EVENTS, x.line) for x in model.events)
+    yield from ((Feature.TRIGGERS, x.line) for x in model.triggers)
+    yield from _using(model, model.written_rates, {"lag": Feature.LAGS})
     yield from ((Feature.CONSTRAINTS, x.line) for x in model.requirements)
     for item in model.observations.values():
         if not item.distribution:
@@ -61,10 +70,32 @@ def features(model: Model) -> Iterator[tuple[Feature, Line]]:
     for stated in model.reported:
         used = {x.op for x in graph.walk(stated.expressions())}
         yield from ((feature, stated.line) for op, feature in _REPORTED.items() if op in used)
-    parts = model.resolve(part for _, part in model.driving)
-    for op in _IN_RATES.keys() & {item.op for item in graph.walk(parts)}:
+    yield from _using(model, model.driving, _IN_RATES)
+
+
+def _using(
+    model: Model, written: Sequence[tuple[Line, Node]], ops: Mapping[str, Feature]
+) -> Iterator[tuple[Feature, Line]]:
+    parts = model.resolve(part for _, part in written)
+    key = ("operations", *parts)
+    if key not in model.cache:
+        model.cache[key] = {item.op for item in graph.walk(parts)}
+    for op in (x for x in ops if x in model.cache[key]):
         using = graph.depending(parts, lambda item, op=op: item.op == op)  # type: ignore[misc]
-        yield _IN_RATES[op], model.driving[[x in using for x in parts].index(True)][0]
+        yield ops[op], written[[x in using for x in parts].index(True)][0]
+
+
+def instants(model: Model, condition: Node, moving: Iterable[Node]) -> bool:
+    """Whether it tests a quantity that changes smoothly with these for equality."""
+    tests = [x for x in graph.walk(model.resolve([condition])) if x.op in ("eq", "ne")]
+    gaps = model.in_states(x.args[0] - x.args[1] for x in tests)
+
+    def as_total(x: Node) -> Node:
+        return graph.symbol(counter_of(x.args[0].value)) if x.op == "incidence" else x
+
+    gaps = graph.rewrite(gaps, as_total)
+    own = {x: graph.symbol(f"rate of {x.value}") for x in moving}
+    return any(x is not graph.ZERO for x in derivative(gaps, own))
 
 
 def require_support(

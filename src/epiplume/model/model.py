@@ -152,6 +152,7 @@ class Model:
     indices: Mapping[str, tuple[str, ...]]  # with their labels
     labels: Mapping[str, str]
     walks: Mapping[str, Walk]
+    triggers: tuple[st.Trigger, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     # If its members follow the data: the times at which their past changes key. The last ends it.
@@ -246,7 +247,9 @@ class Model:
     @cached_property
     def driving(self) -> list[tuple[Line, Node]]:
         """All that moves the states, with its line: rates, and the times and values of events."""
-        of_events = [(event.line, x) for event in self.events for x in event.parts]
+        of_events = [
+            (event.line, x) for event in (*self.events, *self.triggers) for x in event.parts
+        ]
         return self.written_rates + of_events
 
     @property

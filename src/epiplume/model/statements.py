@@ -167,18 +167,50 @@ class Requirement(Statement):
         return None
 
 
+Changes = tuple[tuple[Word, Node], ...]  # the new value of each state
+
+
 @dataclass(frozen=True)
 class Event(Statement):
+    """One that repeats has its first time in `times`."""
+
     times: tuple[Node, ...]
-    changes: tuple[tuple[Word, Node], ...]
+    changes: Changes
+    last: Node | None = None
+    every: Node | None = None
 
     @property
     def key(self) -> None:
         return None
 
     @property
+    def timing(self) -> tuple[Node, ...]:
+        return (*self.times, *filter(None, (self.last, self.every)))
+
+    @property
     def parts(self) -> tuple[Node, ...]:
-        return (*self.times, *(value for _, value in self.changes))
+        return (*self.timing, *(value for _, value in self.changes))
+
+
+@dataclass(frozen=True)
+class Trigger(Statement):
+    """A `when` line."""
+
+    condition: Node
+    priority: Node
+    changes: Changes
+
+    @property
+    def key(self) -> None:
+        return None
+
+    @property
+    def timing(self) -> tuple[Node, ...]:
+        return self.condition, self.priority
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return (*self.timing, *(value for _, value in self.changes))
 
 
 @dataclass(frozen=True)

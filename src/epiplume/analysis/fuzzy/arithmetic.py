@@ -29,7 +29,11 @@ def interval_cuts(
 ) -> Array:
     """[end, alpha, variable, time]"""
     lacking = {Feature.EVENTS, Feature.CONSTRAINTS, Feature.WALKS, Feature.REPRODUCTION}
-    require_support(model, "--method interval", USUAL - lacking)
+    require_support(
+        model,
+        "--method interval",
+        USUAL - lacking - {Feature.TRIGGERS, Feature.LAGS, Feature.HISTORY},
+    )
     numbers = {name: item.fuzzy for name, item in model.inputs.items() if item.fuzzy}
     for name, item in model.inputs.items():
         follows = item.follows in numbers or name in numbers

@@ -11,12 +11,14 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from epiplume.arrays import Array
-from epiplume.engine.adjoint.switches import switch_times
+from epiplume.engine.adjoint.switches import repeats, switch_times
 from epiplume.engine.adjoint.tape import Bindings, Cells, Tape
-from epiplume.engine.lowering import Lowered, TimedEvent, constant, state
+from epiplume.engine.lowering import Lowered
 from epiplume.engine.solvers.tableaus import Tableau
+from epiplume.engine.system import TimedEvent, constant, state
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
+from epiplume.expr.evaluate import evaluate
 from epiplume.expr.graph import TIME, Node, choose, node, number, symbol
 
 _MOST_SWITCHES = 8
@@ -55,9 +57,17 @@ class Integration:
         self._digits = 10 - math.floor(math.log10(max(abs(start), abs(end), 1e-250)))
         scan = np.linspace(start, end, min(8 * math.ceil((end - start) / step) + 2, 10**6))
         known, self._uncertain = switch_times(system.discontinuities.jumps, numbers, scan)
-        self._when = dict(
-            zip(system.events, tape.value([x.time for x in system.events]), strict=True)
-        )
+        once = [x for x in system.events if TIME not in graph.walk([x.time])]
+        self._when = dict(zip(once, tape.value([x.time for x in once]), strict=True))
+        self._repeats = {
+            x: graph.replace([x.time], numbers)[0] for x in system.events if x not in self._when
+        }
+        known += [
+            t
+            for x, time in self._repeats.items()
+            if not x.changes
+            for t in repeats(time, start, end)
+        ]
         for event, cell in self._when.items():
             if cell < 0:
                 known.append(float(tape.numbers(cell)))
@@ -99,7 +109,7 @@ class Integration:
         events = [x for x in self._system.events if any(i in group for i, _ in x.changes)]
         held = {x: self._held[x] for x in graph.walk(rates) if x in self._held}
         switches = [t for x in graph.walk(held.values()) for t in self._uncertain.get(x, ())]
-        cells = [*tape.value(switches), *(self._when[x] for x in events)]
+        cells = [*tape.value(switches), *(self._when[x] for x in events if x in self._when)]
         cuts = list(dict.fromkeys(int(x) for x in cells if x >= 0))
         edges = self._edges(cuts)
         edges = np.append(edges[0], edges) if events else edges  # for those at the very start
@@ -110,13 +120,21 @@ class Integration:
         middle, times[_LENGTH] = tape.value([(_FROM + _TO) * 0.5, _TO - _FROM], times)
         times |= dict(zip(held, tape.value(list(held.values()), {TIME: middle}), strict=True))
         times[_PAST] = np.append(tape.constant(self.grid[0] - 10.0**-self._digits), edges[1:-1])
-        times |= {symbol(f"event {k}"): self._when[x] for k, x in enumerate(events)}
+        times |= {symbol(f"event {k}"): self._time_of(x, len(cuts)) for k, x in enumerate(events)}
         simple = all(not any(row[:-1]) for row in self._tableau.a)
         large = simple and len(graph.walk(rates)) > _LARGE and not events
         path = (self._by_stage if large else self._by_step)(
             group, rates, events, times, len(edges) - 1
         )
         self._paths |= dict(zip(group, path[bool(events) :: len(cuts) + 1].T, strict=True))
+
+    def _time_of(self, event: TimedEvent, cuts: int) -> Cells:
+        """For one that repeats, its latest time at the end of each row."""
+        if event in self._when:
+            return self._when[event]
+        ends = np.append(self.grid[0], self.grid[1:].repeat(cuts + 1)) + 10.0**-self._digits
+        times = np.minimum(evaluate(self._repeats[event], {"t": ends}), 1e250)
+        return self._tape.constant(np.round(times, self._digits))
 
     def _edges(self, cuts: Sequence[int]) -> Cells:
         if len(cuts) > _MOST_SWITCHES:

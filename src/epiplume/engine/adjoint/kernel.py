@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplume.arrays import Array, aligned
 from epiplume.engine.adjoint.tape import Cells, Tape, Template
-from epiplume.engine.lowering import state
+from epiplume.engine.system import state
 from epiplume.expr.autodiff import reverse
 from epiplume.expr.graph import ONE, ZERO, Node
 from epiplume.jit.codegen import Routine

@@ -14,6 +14,7 @@ from epiplume.expr.evaluate import evaluate
 from epiplume.expr.graph import COMPARISONS, ONE, TIME, ZERO, Node, number
 
 _MOST_NESTED = 4
+_MOST_REPEATS = 10_000
 
 
 def switch_times(
@@ -31,6 +32,18 @@ def switch_times(
         by_knots = jump.op == "lookup" and jump.args[0] is TIME
         known += jump.value.knots if by_knots else _changes(jump, scan)
     return known, uncertain
+
+
+def repeats(following: Node, start: float, end: float) -> list[float]:
+    """The times of a repeating event, from the expression of its next time."""
+    if any(x.op == "constant" for x in graph.walk([following])):
+        raise NoGradientError("an event that repeats at uncertain times")
+    times = [start]
+    while (t := float(evaluate(following, {"t": times[-1]}))) < end:
+        if len(times) > _MOST_REPEATS:
+            raise NoGradientError(f"more than {_MOST_REPEATS:,} repeats of an event")
+        times.append(t)
+    return times
 
 
 def _changes(jump: Node, scan: Array) -> list[float]:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiplume.arrays import Array
-from epiplume.engine.lowering import state
+from epiplume.engine.system import state
 from epiplume.errors import NoGradientError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import apply

@@ -8,9 +8,9 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine import Simulator
-from epiplume.engine.lowering import TimedEvent, constant
 from epiplume.engine.settings import OF_FLOWS, choose_settings, make_whole, snapped
 from epiplume.engine.solvers.stochastic import possible_rate
+from epiplume.engine.system import TimedEvent, constant
 from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
@@ -20,7 +20,7 @@ from epiplume.model.model import counter_of
 from epiplume.parallel import report_progress
 
 MAX_STATES = 1_000_000
-SUPPORTED = OF_FLOWS - {Feature.WALKS}
+SUPPORTED = OF_FLOWS - {Feature.WALKS, Feature.TRIGGERS, Feature.LAGS, Feature.HISTORY}
 _SCOUTS = 512
 Values = Mapping[str, Any]
 
@@ -124,7 +124,9 @@ class Chain:
     def events_at(self, t: float) -> list[TimedEvent]:
         times, nowhere = self._formulas([x.time for x in self.system.events]), self.states[:, :1]
         found = self.at(times, t, nowhere, self.examples)[:, 0, 0]
-        return [x for x, when in zip(self.system.events, found, strict=True) if when == t]
+        return [
+            x for x, when in zip(self.system.events, found, strict=True) if when == t and x.changes
+        ]
 
     def after_event(self, event: TimedEvent, t: float, states: Array) -> Array:
         moved, new = states.copy(), self._formulas([x for _, x in event.changes])

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from epiplume.engine.lowering import state
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.solvers.tableaus import RosenbrockTableau
+from epiplume.engine.system import state
 from epiplume.engine.workspace import Status, Workspace, combine
 from epiplume.expr.autodiff import derivative, jacobian
 from epiplume.expr.graph import ONE, TIME, ZERO, Node, choose, node, number
@@ -112,14 +112,20 @@ class Rosenbrock(_Linearised):
         self._stages = [ws.vectors() for _ in tableau.a]
         self._point, self._drift = ws.vectors(), ws.vectors()
         drifts = derivative(ws.system.rates, {TIME: ONE})
-        self._forced = any(drift is not ZERO for drift in drifts)
+        self._forced = any(x is not ZERO for x in drifts) or bool(ws.system.driving_delays)
         self._time_derivative = Routine(ws.fn, [_tamed(drift) for drift in drifts])
 
     def attempt(self, t: Value, h: Value) -> None:
-        ws, tableau, stages = self.ws, self._tableau, self._stages
+        ws, fn, tableau, stages = self.ws, self.ws.fn, self._tableau, self._stages
         per_step = 1.0 / h
+        if ws.system.driving_delays:
+            ws.look_back(t)
         self.factor(t, ws.y, per_step * (1 / tableau.gamma))
-        if self._forced:
+        if ws.system.driving_delays:  # the past is no formula, so its slope is a difference
+            ws.rates(later := t + h * 1e-6, ws.y, self._drift)
+            for i in ws.each():
+                self._drift[i] = (self._drift[i] - ws.f[i]) / fn.greatest(later - t, h * 1e-7)
+        elif self._forced:
             self._time_derivative(t, ws.y, ws.constants, self._drift)
         for s, stage in enumerate(stages):
             if s:
@@ -201,6 +207,8 @@ class Patankar(Stepper):
 
     def attempt(self, t: Value, h: Value) -> None:
         ws, matrix, per_step = self.ws, self._matrix, 1.0 / h
+        if ws.system.driving_delays:
+            ws.look_back(t)
         matrix.clear()
         self._cells(t, ws.y, ws.constants, matrix.cells)
         self._entering(t, ws.y, ws.constants, ws.y1)
@@ -210,6 +218,8 @@ class Patankar(Stepper):
         matrix.factor()
         matrix.solve(ws.y1)
         self._count(t, h)
+        for i in ws.system.integrals:
+            ws.y1[i] = ws.y[i] + h * ws.f[i]
         ws.rates(t + h, ws.y1, ws.f1)
 
     def _count(self, t: Value, h: Value) -> None:

@@ -5,15 +5,15 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
-from epiplume.engine.lowering import Reaction, constant, state
 from epiplume.engine.solvers.explicit import Stepper
+from epiplume.engine.system import Reaction, constant, state
 from epiplume.engine.workspace import Status, Workspace
 from epiplume.expr import graph
 from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import TIME, ZERO, Node, choose, node, number
 from epiplume.jit import vmath
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import I64, Index, Value, Vectors
+from epiplume.jit.ir import F64, I64, Index, Value, Vectors
 from epiplume.jit.rng import Generator
 
 _LEAP = 0.03  # the share by which a leap may change a state
@@ -59,6 +59,23 @@ class StochasticStepper(Stepper):
     @abstractmethod
     def advance(self, active: Value) -> Value:
         """Set `y1`, and return the time at which it holds."""
+
+    def add_integrals(self, end: Value, active: Value) -> None:
+        """Along the step's path, by Gauss's rule: in short pieces, if a value follows time."""
+        ws, fn, t, integrals = self.ws, self.fn, self.ws.t.get(), self.ws.system.integrals
+        rates = [ws.system.rates[i] for i in integrals]
+        routine, point, out = Routine(fn, rates), ws.vectors(), ws.vectors(len(rates))
+        pieces = fn.vector(1.0)
+        if TIME in graph.walk(rates):
+            pieces += fn.math("floor", (end - t) * (4.0 / ws.args["grain"]))
+        for k in fn.range(0, fn.select(active, pieces, 0.0).reduce("fmax").to(I64)):
+            for offset in 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6:
+                gone = (k.to(F64) + offset) / pieces
+                for i in ws.each():
+                    point[i] = ws.y1[i] + (ws.y[i] - ws.y1[i]) * self.remaining(1.0 - gone)
+                routine(t + (end - t) * gone, point, ws.constants, out)
+                for j, i in enumerate(integrals):
+                    ws.y1.set(i, ws.y1[i] + out[j] * (end - t) * 0.5 / pieces, gone < 1.0)
 
     def measure(self, t: Value, y: Vectors, active: Value) -> Value:
         """Fill in `rates`, and return their sum."""

@@ -13,7 +13,8 @@ from epiplume.errors import InputError, listing
 from epiplume.expr.graph import Node
 from epiplume.inference.particle_filter.weights import add_log_likelihood, resample
 from epiplume.inference.problem import Problem, Term, starts_are_counts
-from epiplume.model import Draws, Model
+from epiplume.inference.setup import FILTERED
+from epiplume.model import Draws, Model, require_support
 from epiplume.model.draws import past_key
 from epiplume.model.walks import CHANGE, arguments_of, innovations, one_period_at_a_time, sides_of
 from epiplume.parallel import map_on_threads
@@ -47,6 +48,8 @@ class ParticleFilter:
         """`more` are quantities to follow, after those that the likelihood needs."""
         self.problem, self.times = problem, problem.simulator.times
         self.stops = stops_of(problem.model, self.times)
+        hint = "To run from the start, give the model's start as --filter-until."
+        require_support(problem.model, "the particle filter", FILTERED, hint)
         model = replace(one_period_at_a_time(problem.model), key_times=())
         keep = [*problem.simulator.keep, *more]
         self.simulator = Simulator(model, self.times, keep, problem.settings, causal=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size_of_sums
-from epiplume.engine.lowering import state
+from epiplume.engine.system import state
 from epiplume.expr.graph import TIME
 from epiplume.expr.tracing import Traced, expression_of
 from epiplume.inference.problem import Term

@@ -14,8 +14,9 @@ from epiplume.errors import NoGradientError
 from epiplume.expr.graph import Node, node, symbol
 from epiplume.expr.tracing import Traced, expression_of
 from epiplume.inference.problem import Problem, Term
-from epiplume.model import Draws
+from epiplume.model import Draws, Feature
 from epiplume.model.distributions import ObservationModel
+from epiplume.model.features import features
 
 _Y, _OTHER, _SHIFT = (symbol(f"observed {x}") for x in ("value", "other", "shift"))
 _MOST_SUMMED = 1000  # whole numbers in the range of a censored count
@@ -26,6 +27,7 @@ def add_likelihood(
     tape: Tape, problem: Problem, step: float, tableau: Tableau, likely: Draws
 ) -> Run:
     model, groups = problem.model, []
+    _refuse_events(problem, likely)
     for term in problem.terms:
         line = model.observations[term.name]
         written = line.arguments.values() if term.family else line.expressions()
@@ -45,6 +47,21 @@ def add_likelihood(
             (node("log", variance) + 1) * (-cells.size / 2), {_Y: tape.dot(cells, cells)}, True
         )
     return run
+
+
+def _refuse_events(problem: Problem, likely: Draws) -> None:
+    """Fixed steps cannot follow a time that the states decide, nor look back by a delay."""
+    for feature, line in features(problem.model):
+        if feature in (Feature.TRIGGERS, Feature.LAGS) or (
+            feature is Feature.HISTORY and problem.simulator.lowered.system.lags
+        ):
+            raise NoGradientError(f"{feature.value[0]} ({line})")
+    simulator = problem.simulator
+    if simulator.lowered.system.switches:
+        axis, fired = problem.model.axis, simulator.run(likely).fired
+        if (late := (fired > axis.start + 1e-6 * axis.interval).any(axis=1)).any():
+            line = simulator.lowered.lines[int(late.argmax())]
+            raise NoGradientError(f"a rate that jumps on a state ({line})")
 
 
 def _rows(bindings: Bound, rows: Any) -> Bound:
