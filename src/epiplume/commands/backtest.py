@@ -216,7 +216,7 @@ def _check(requests: Sequence[Request]) -> None:
 def _checkpoint(request: Request, out: Any, resume: bool) -> Checkpoint:
     names = ("window", "variables", "free", "method", "samples", "solver", "step", "rtol", "atol")
     identity = {name: repr(request[name]) for name in names}
-    identity |= {"particles": request.particles} if request.particles else {}
+    identity |= {"particles": repr(request.particles)} if request.particles else {}
     identity |= {} if request["seed"] is None else {"seed": repr(request.seed)}
     folder = None if out is None else Path(out)
     if found := resumed(

@@ -75,7 +75,7 @@ def check(model: ModelLike, **options: Unpack[Edits]) -> Check:
         share = float(np.mean(values[start_of(state)] < 0))
         if share and state in compartments(model):
             warn(starts_below_zero(model, state, share, np.ndim(values[start_of(state)]) > 0))
-    set_by_events = {word.text for x in (*model.events, *model.triggers) for word, _ in x.changes}
+    set_by_events = {word.text for x in model.sudden for word, _ in x.changes}
     if constant := [x for x in model.states if not model.terms[x] and x not in set_by_events]:
         note(f"no flow or equation changes {', '.join(constant)}")
     names = ("input", "nominal", "q0.025", "q0.975", "distribution", "label")

@@ -210,7 +210,7 @@ def _follow(of: ParticleFilter, count: int, levels: Sequence[float], sweep: Swee
         some = some if np.all(known) else np.nan_to_num(some)
         quantiles = np.where(known, quantiles_of(some, levels), np.nan)
         found = [moments.mean, moments.variance(sweep.particles), *quantiles]
-        figures[:, :, update.index] = np.reshape(found, (len(figures), count, -1))
+        figures[:, :, update.index] = np.array(found).reshape(len(figures), count, -1)
     return _Part(gains, sizes, figures, sweep.failed)
 
 

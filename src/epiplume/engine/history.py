@@ -74,7 +74,7 @@ class History:
         record = self._newest()
         record[_START], record[_END] = start, end
         for k, i in self._lags(0, len(self._states)):
-            for j, term in enumerate([*terms(i), *[0.0] * _TERMS][:_TERMS]):
+            for j, term in enumerate([*terms(i), *[self._fn.vector(0.0)] * _TERMS][:_TERMS]):
                 record[_HEAD + _TERMS * k + j] = term
 
     def _write_line(self, start: Value, end: Value, slopes: Vectors | None) -> None:

@@ -244,9 +244,9 @@ class _Block:
             self._row("report", 3 + ws.size + i).store(ws.y[i])
 
         if triggers := self._intervals.triggers:
-            for k in ws.each(ws.system.reacting):
-                row = 3 + 2 * ws.size + 2 * len(ws.system.watches) + k
-                self._row("report", row).store(triggers.fired[k])
+            first_row = 3 + 2 * ws.size + 2 * len(ws.system.watches)
+            for i in ws.each(ws.system.reacting):
+                self._row("report", first_row + i).store(triggers.fired[i])
         if self._watcher:
             for k in fn.range(0, len(ws.system.watches)):
                 self._row("report", 3 + 2 * ws.size + 2 * k).store(self._watcher.values[k])

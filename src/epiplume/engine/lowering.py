@@ -105,7 +105,7 @@ class _Lowering:
         factors, flows = _factors(list(plain.values())), model.flows if by_flow else ()
         sums = [*self._terms.values(), *([(1, flow.rate)] for flow in flows)]
         rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
-        parts = [x for event in (*model.events, *model.triggers) for x in event.parts]
+        parts = [x for event in model.sudden for x in event.parts]
         parts += [x for watch in self._watches for x in watch.parts]
         keys = [key_in_time(model.key_times)] if model.key_times and by_flow else []
         roots = [*rates, *(plain[x] for x in parts), *self._delays, *keys]

@@ -15,7 +15,7 @@ class Dependencies:
         needs |= {flow.word.text: [flow.rate] for flow in model.flows if flow.word}
         needs |= {name: [item.value or graph.ZERO] for name, item in model.definitions.items()}
         needs |= {name: item.sources for name, item in model.inputs.items()}
-        for event in (*model.events, *model.triggers):
+        for event in model.sudden:
             for word, value in event.changes:
                 needs[word.text] += [value, *event.timing]
         self._model = model

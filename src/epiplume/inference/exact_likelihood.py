@@ -86,7 +86,7 @@ class ExactProblem(Problem):
 
     def _logs(self, t: float, states: Array, values: Values, terms: Sequence[Term]) -> Any:
         """[state, member], or None if nothing is observed at this time."""
-        rows = [(x, i) for x in terms for i in np.flatnonzero(self.times[x.span] == t)]
+        rows = [(x, i) for x in terms for i in np.flatnonzero(self.times[x.span] == t).tolist()]
         if not rows:
             return None
         found = self._chain.at(self._formulas, t, states, values)
@@ -114,7 +114,7 @@ class ExactProblem(Problem):
         values = self._chain.values(draws.take(np.arange(_LANES) % len(draws)))
         weigh = partial(self._logs, terms=self.terms)
         *_, (_, _, logs) = self._course.run(values, weigh, _MOST_STEPS)
-        return logs[: len(draws)]
+        return np.asarray(logs[: len(draws)])
 
     def log_likelihood_of(self, draws: Draws) -> Array:
         found = np.full(len(draws), -np.inf)

@@ -38,6 +38,11 @@ class Draws:
     """Named columns of equal length, with optional weights. An initial state is `init I`.
 
     `draws["beta"]` is a column, and `len(draws)` the number of members.
+
+    Args:
+        columns: The values of each input, by its name.
+        weights: A weight for each member, on any scale. By default they are equal.
+        size: The number of members, if there are no columns.
     """
 
     def __init__(
@@ -47,7 +52,6 @@ class Draws:
         *,
         size: int = 1,
     ) -> None:
-        """`size` is the number of members when there are no columns."""
         self.columns = {name: _column(values, name) for name, values in columns.items()}
         self.weights = None if weights is None else _column(weights, "weight")
         lengths = {len(x) for x in (*self.columns.values(), self.weights) if x is not None}

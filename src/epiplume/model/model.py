@@ -127,7 +127,14 @@ class Walk:
 class Model:
     """A model, as `load` and `parse` return it.
 
-    `name`, `title`, `text`, `states`, `uncertain`, `fuzzy` and `nominal` are public.
+    Attributes:
+        name: The name of its file, without the ending.
+        title: The heading of its tables and plots.
+        text: The model in the model language, with the lines of `set` applied.
+        states: The names of the states.
+        uncertain: The names of the inputs that have a prior.
+        fuzzy: The names of the inputs that are fuzzy numbers.
+        nominal: The nominal value of each input.
     """
 
     name: str
@@ -244,12 +251,15 @@ class Model:
         of_equations = [(item.line, item.rate) for item in self.equations.values()]
         return [(flow.line, flow.rate) for flow in self.flows] + of_equations
 
+    @property
+    def sudden(self) -> list[st.Event | st.Trigger]:
+        """The `at` and `when` lines."""
+        return [*self.events, *self.triggers]
+
     @cached_property
     def driving(self) -> list[tuple[Line, Node]]:
         """All that moves the states, with its line: rates, and the times and values of events."""
-        of_events = [
-            (event.line, x) for event in (*self.events, *self.triggers) for x in event.parts
-        ]
+        of_events = [(event.line, x) for event in self.sudden for x in event.parts]
         return self.written_rates + of_events
 
     @property

@@ -132,7 +132,7 @@ class Chain:
         moved, new = states.copy(), self._formulas([x for _, x in event.changes])
         found = self.at(new, t, states, self.examples)
         moved[[i for i, _ in event.changes]] = self._shared(found, "an event of uncertain size")
-        return snapped(moved) * self._needed[:, None]
+        return np.asarray(snapped(moved) * self._needed[:, None])
 
     def with_new_window(self, k: int, states: Array) -> Array:
         moved = states.copy()

@@ -31,8 +31,8 @@ class Propagation:
         self.places, self._states = places, chain.states[:, places]
         local = np.full(chain.states.shape[1] + 1, -1)
         local[places] = range(len(places))
-        targets = [local[chain.places(self._states + x[:, None])] for x in chain.moves]
-        targets = np.reshape(targets, -1).astype(np.int64)
+        reached = [local[chain.places(self._states + x[:, None])] for x in chain.moves]
+        targets = np.array(reached, np.int64).ravel()
         order = np.argsort(targets, kind="stable")[np.count_nonzero(targets < 0) :]
         # For each state, the entries of the rates that lead to it, and the states that they leave.
         self._entries, self._sources = order, order % len(places)

@@ -211,12 +211,12 @@ class Binomial(StochasticStepper):
         for r, flow in enumerate(self.flows):
             exits.setdefault(flow.source, []).append(r)
         counts, outside = ws.vectors(len(self.flows)), exits.pop(None, [])
-        for (r,) in self._rows([[r] for r in outside]):
-            counts[r] = self.stream.exact_poisson(self.rates[r] * (end - t), active)
+        for (k,) in self._rows([[r] for r in outside]):
+            counts[k] = self.stream.exact_poisson(self.rates[k] * (end - t), active)
         for size in sorted(set(map(len, exits.values()))):
             rows = [[i or 0, *own] for i, own in exits.items() if len(own) == size]
-            for i, *own in self._rows(rows):
-                self._leave(ws.y[i], own, end - t, active, counts)
+            for source, *own in self._rows(rows):
+                self._leave(ws.y[source], own, end - t, active, counts)
         for r, flow in enumerate(self.flows):
             for i, amount in flow.effects:
                 ws.y1[i] += counts[r] * amount

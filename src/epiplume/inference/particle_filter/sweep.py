@@ -129,7 +129,7 @@ class Sweep:
             steps, key = self._step_walks(stop), int(rng.integers(2**52))
             self._state.rekey(numbers + key)
             values, update = self._state.advance(stop, stop=True), None
-            self.failed += np.count_nonzero(self._state.status)
+            self.failed += int(np.count_nonzero(self._state.status))
             if values.shape[1]:
                 update, index = self._update(index, values[:, 0]), index + 1
             if self._genealogy is not None:
