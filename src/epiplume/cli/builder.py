@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import epiplume
+from epiplume.cli.help import GroupedOptions
 from epiplume.cli.options import OUTPUT, click_option
 from epiplume.cli.progress import showing_progress
 from epiplume.commands.base import declared_options
@@ -39,7 +40,7 @@ def make_command(name: str) -> click.Command:
     # A flag that has no effect stays, so that no script breaks, but is not offered.
     hidden = "cluster" if declared and not declared.cluster else ""
     flags = [click_option(key, option, key == hidden) for key, option in options.items()]
-    make = partial(click.Command, name, help=inspect.getdoc(function))
+    make = partial(GroupedOptions, name, help=(text := inspect.getdoc(function) or ""))
     if name == "models":
         return make(params=[*flags], callback=lambda format, quiet: _print(gallery_table(), format))
     if name == "convert":
@@ -57,8 +58,9 @@ def make_command(name: str) -> click.Command:
         _run(function, model if several else (model,), given)
 
     argument = click.Argument(["model"], nargs=-1 if several else 1, required=True, metavar=metavar)
-    epilog = "" if metavar == "FILE" else "MODEL is a model file, or a name from `epiplume models`."
-    return make(params=[argument, *flags], callback=run, epilog=epilog)
+    if metavar != "FILE":
+        text += "\n\nMODEL is a model file, or a name from `epiplume models`."
+    return make(params=[argument, *flags], callback=run, help=text)
 
 
 def _convert(model: str, file: str | None, out: str | None, quiet: bool, **options: Any) -> None:

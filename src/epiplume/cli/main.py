@@ -8,11 +8,12 @@ import click
 
 import epiplume
 from epiplume import COMMANDS
+from epiplume.cli.help import GroupedCommands
 from epiplume.errors import EpiplumeError, InputError, unknown
 from epiplume.messages import collecting, printable
 
 
-class _Commands(click.Group):
+class _Commands(GroupedCommands):
     """Imports only the command that is run."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -26,12 +27,18 @@ class _Commands(click.Group):
         return make_command(cmd_name)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="`epiplume COMMAND --help` gives a command's examples and options.",
+)
 @click.version_option(epiplume.__version__, prog_name="epiplume")
 def _cli() -> None:
     """Uncertainty in epidemic and population models.
 
-    Try: epiplume forecast cocaine --plot fan.png
+    \b
+    Try: epiplume explore seir
+         epiplume forecast cocaine --plot fan.png
     """
 
 
