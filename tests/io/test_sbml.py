@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import epiplume as ep
+from epiplume.expr.printing import show
 from epiplume.io.loading import gallery_names
 
 from helpers import OUTSIDE, final, last, model, needs_outside_data
@@ -20,19 +21,49 @@ def settings(case):
     return {key: [x.strip() for x in value.split(",") if x.strip()] for key, _, value in pairs}
 
 
+# Between them: thresholds, priorities, queues, cancelling, the start, rateOf and submodels.
+QUICK = (
+    """00026 00392 00744 00944 00963 00978 00997 01130 01166 01267 01336 01463 01510 01770 01823"""
+)
+
+
 @needs_outside_data
 @pytest.mark.parametrize("case", cases("sbml-semantic"), ids=lambda case: case and case.name)
 def test_the_semantic_suite(case):
+    check_time_course(case)
+
+
+@needs_outside_data
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(x, marks=() if x and x.name in QUICK else pytest.mark.validate)
+        for x in cases("sbml-events")
+    ],
+    ids=lambda case: case and case.name,
+)
+def test_the_suite_of_events_rates_and_submodels(case):
+    check_time_course(case)
+
+
+def check_time_course(case):
     given, expected = settings(case), pd.read_csv(next(case.glob("*results.csv"))).to_numpy(float)
     file = next(case.glob("*.xml"))
     document = libsbml.readSBML(str(file))
+    if document.getPlugin("comp"):
+        flatten = libsbml.ConversionProperties()
+        flatten.addOption("flatten comp", True)
+        document.convert(flatten)
+    sbml = document.getModel()
     for column, name in enumerate(given["variables"], 1):
-        species, shown = document.getModel().getSpecies(name), name + "_" * (name == "t")
+        species = sbml.getSpecies(name)
+        shown = name + "_" * (name == "t") + "_rate" * bool(sbml.getReaction(name))
+        for flow in ep.load(file).flows if sbml.getReaction(name) else ():
+            shown = show(flow.rate) if flow.word and flow.word.text == name else shown
         if species and name in given["concentration"] and species.getHasOnlySubstanceUnits():
             shown += f" / {species.getCompartment()}"
-        found = ep.solve(
-            file, at=expected[:, 0], amounts=name in given["amount"], set=f"asked = {shown}"
-        )["asked"]
+        asked = {"set": f"asked = {shown}", "variables": "asked"}
+        found = ep.solve(file, at=expected[:, 0], amounts=name in given["amount"], **asked)["asked"]
         np.testing.assert_allclose(
             found,
             expected[:, column],
@@ -208,9 +239,7 @@ def test_events_on_time(folder, change, expected):
 @pytest.mark.parametrize(
     ("rate", "change", "name"),
     [
-        ("delay(x, 1)", None, "delay"),
-        ("rateOf(k)", None, "rateOf"),
-        ("1", event("x > 1"), "event_1.*more than the time"),
+        ("delay(x, x)", None, "`delay`, with a delay that is not constant"),
         (
             "1",
             lambda x: x.createAlgebraicRule().setMath(libsbml.parseL3Formula("k")),

@@ -1,7 +1,7 @@
 """Opening an SBML document, and refusing by name what would otherwise be lost."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 from xml.parsers import expat
 
@@ -20,8 +20,7 @@ def open_document(text: str, source: str) -> Any:
     document = libsbml().readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     if document.getModel() is None:
         raise InputError(f"{source} is not an SBML model")
-    if found := list(dict.fromkeys(_unsupported(document))):
-        raise refusal(source, listing(found, 6))
+    _refuse(source, _packages(document))
     for error in map(document.getError, range(document.getNumErrors())):
         # Files in use often lack a required attribute; faulty mathematics is another matter.
         if error.isFatal() or (error.isError() and 10200 < error.getErrorId() < 10300):
@@ -29,6 +28,15 @@ def open_document(text: str, source: str) -> Any:
                 f"{source}:{error.getLine()}: not valid SBML: {error.getShortMessage()}"
             )
     return document
+
+
+def check_model(model: Any, source: str) -> None:
+    _refuse(source, _unsupported(model))
+
+
+def _refuse(source: str, parts: Iterable[str]) -> None:
+    if found := list(dict.fromkeys(parts)):
+        raise refusal(source, listing(found, 6))
 
 
 def refusal(source: str, what: str) -> InputError:
@@ -59,12 +67,15 @@ def _check_xml(text: str, source: str) -> None:
         raise InputError(f"{source}:{error.lineno}: not well-formed XML: {cause}") from None
 
 
-def _unsupported(document: Any) -> Iterator[str]:
-    model, spaces = document.getModel(), document.getNamespaces()
+def _packages(document: Any) -> Iterator[str]:
+    spaces = document.getNamespaces()
     for uri in map(spaces.getURI, range(spaces.getLength())):
         package = re.fullmatch(r"http://www.sbml.org/sbml/level3/version\d+/(\w+)/version\d+", uri)
-        if package and package[1] not in _PICTURES:
+        if package and package[1] not in ("comp", *_PICTURES):
             yield f"the package `{package[1]}`"
+
+
+def _unsupported(model: Any) -> Iterator[str]:
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         yield "an algebraic rule"
     if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):

@@ -1,15 +1,14 @@
-"""SBML events whose triggers depend on time alone, as `at` lines."""
+"""SBML events, and the times of those that depend on time alone, for `at` lines."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from epiplume.expr import graph
 from epiplume.expr.graph import COMPARISONS, ONE, TIME, ZERO, Node, choose, node, number
-from epiplume.io.sbml.mathml import UnsupportedError
 from epiplume.model.timing import NEVER
 
-_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 # What `t op c` is just before, and just after, a time t.
 _BEFORE = {"lt": "le", "le": "le", "gt": "gt", "ge": "gt", "eq": ZERO, "ne": ONE}
 _AFTER = {"lt": "lt", "le": "lt", "gt": "ge", "ge": "ge", "eq": ZERO, "ne": ONE}
@@ -17,18 +16,23 @@ _NEVER = number(NEVER)
 
 
 @dataclass(frozen=True)
-class TimedEvent:
+class Event:
     name: str
-    times: list[Node]
+    trigger: Node
     delay: Node
-    priority: float
+    priority: Node
+    true_at_first: bool  # whether its trigger counts as true before the start
+    persistent: bool  # whether it is carried out even if its trigger turns false before that
     values_first: bool  # whether its values are those of the time when it is triggered
     changes: dict[str, Node]
 
+    def mapped(self, change: Callable[[Node], Node]) -> "Event":
+        trigger, delay, priority = map(change, (self.trigger, self.delay, self.priority))
+        changes = {name: change(value) for name, value in self.changes.items()}
+        return replace(self, trigger=trigger, delay=delay, priority=priority, changes=changes)
 
-def read_event(
-    event: Any, name: str, read: Callable[..., Node], is_fixed: Callable[[Node], bool]
-) -> TimedEvent | None:
+
+def read_event(event: Any, name: str, read: Callable[..., Node]) -> Event | None:
     """None for one that can never fire or changes nothing."""
     trigger = event.getTrigger()
     assignments = event.getListOfEventAssignments()
@@ -39,15 +43,16 @@ def read_event(
         read(part.getMath()) if part is not None and part.isSetMath() else ZERO
         for part in (event.getDelay(), event.getPriority())
     )
-    times = _firings(read(trigger.getMath()), trigger.getInitialValue(), is_fixed)
-    if times is None:
-        raise UnsupportedError(f"the event `{name}`, whose trigger depends on more than the time")
-    if not is_fixed(delay) or (delay is not ZERO and len(times) > 1):
-        raise UnsupportedError(f"the delay of the event `{name}`")
-    rank = graph.literal(priority)
-    if rank is None:
-        raise UnsupportedError(f"the priority of the event `{name}`, which is not a plain number")
-    return TimedEvent(name, times, delay, rank, event.getUseValuesFromTriggerTime(), changes)
+    flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
+    return Event(name, read(trigger.getMath()), delay, priority, *flags, changes)
+
+
+def times_of(event: Event, is_fixed: Callable[[Node], bool]) -> list[Node] | None:
+    """When it is triggered, if `at` lines can say all that it does."""
+    times = _firings(event.trigger, event.true_at_first, is_fixed)
+    if times is None or not is_fixed(event.delay) or graph.literal(event.priority) is None:
+        return None
+    return times if event.delay is ZERO or len(times) == 1 else None
 
 
 def _firings(
@@ -58,7 +63,7 @@ def _firings(
     for item in graph.walk([trigger]):
         if item.op in COMPARISONS and TIME in item.args:
             first = item.args[0] is TIME
-            tests[item] = (item.op if first else _MIRRORED[item.op], item.args[first])
+            tests[item] = (item.op if first else MIRRORED[item.op], item.args[first])
     (rest,) = graph.replace([trigger], dict.fromkeys(tests, ONE))
     if not all(map(is_fixed, [rest, *(limit for _, limit in tests.values())])):
         return None
@@ -68,7 +73,7 @@ def _firings(
         and (graph.literal(tests[trigger][1]) or 0) > 0
     ):
         op, limit = tests[trigger]
-        return [limit if op == "ge" else _just_after(limit)]
+        return [limit if op == "ge" else just_after(limit)]
 
     def seen(t: Node, side: Mapping[str, Any] | None = None) -> Node:
         forms = {item: (side[op] if side else op, limit) for item, (op, limit) in tests.items()}
@@ -82,7 +87,7 @@ def _firings(
     for t in dict.fromkeys([ZERO, *(limit for _, limit in tests.values())]):
         before = number(true_at_first) if t is ZERO else seen(t, _BEFORE)
         rises = choose(
-            seen(t), choose(before, _NEVER, t), choose(seen(t, _AFTER), _just_after(t), _NEVER)
+            seen(t), choose(before, _NEVER, t), choose(seen(t, _AFTER), just_after(t), _NEVER)
         )
         for other in earlier:  # two limits may be one time
             rises = choose(node("eq", t, other), _NEVER, rises)
@@ -91,7 +96,7 @@ def _firings(
     return times
 
 
-def _just_after(t: Node) -> Node:
+def just_after(t: Node) -> Node:
     """`time > 5` is not yet true at 5, so output at 5 is before the event."""
     value = graph.literal(t)
     return t + (1e-9 * max(1, value) if value is not None else node("max", ONE, t) * 1e-9)

@@ -10,7 +10,9 @@ from epiplume.errors import InputError
 from epiplume.expr import graph
 from epiplume.expr.graph import ONE, TIME, TRUTH_VALUED, ZERO, Node, node, number, symbol
 from epiplume.expr.operations import operation
+from epiplume.expr.printing import show
 from epiplume.io.sbml import libsbml
+from epiplume.language.parser import MAX_LINE
 
 _MAX_NODES = 2_000_000  # nodes, since functions that call functions can multiply without end
 _AVOGADRO = 6.02214179e23  # as SBML defines it
@@ -19,6 +21,12 @@ NAN = node("div", ZERO, ZERO)
 
 class UnsupportedError(InputError):
     """Names a part of SBML that has no counterpart here."""
+
+
+def as_text(value: Node) -> str:
+    if graph.written_size(value) > MAX_LINE:
+        raise UnsupportedError("an expression that is past the limit of a line")
+    return show(value)
 
 
 def real(value: float) -> Node:
@@ -121,6 +129,7 @@ _RULES: dict[str, Callable[..., Node]] = {
         f"FUNCTION_ARC{k.upper()}": lambda a, x=x: _ARCS[x](_inverse(a))
         for k, x in _RECIPROCALS.items()
     },
+    "FUNCTION_DELAY": lambda x, delay: node("lag", x, delay),
     "FUNCTION_CEILING": _call("ceil"),
     "FUNCTION_LN": _call("log"),
     "FUNCTION_LOG": _log,
@@ -142,8 +151,10 @@ def _rules() -> dict[int, Callable[..., Node]]:
 class Reader:
     """Function definitions are written out where they are called."""
 
-    def __init__(self, model: Any, meaning: Callable[[str], Node]) -> None:
-        self._model, self._meaning, self._spent = model, meaning, 0
+    def __init__(
+        self, model: Any, meaning: Callable[[str], Node], rate_of: Callable[[Node], Node]
+    ) -> None:
+        self._model, self._meaning, self._rate_of, self._spent = model, meaning, rate_of, 0
 
     def __call__(self, root: Any, local: Mapping[str, Node] | None = None, depth: int = 0) -> Node:
         # libSBML nests a long sum as deep as it is long, so this keeps its own stack.
@@ -176,14 +187,15 @@ class Reader:
         if function is not None and function.getBody() and function.getNumArguments() == len(args):
             given = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
             return self(function.getBody(), given, depth + 1)
-        special = {libsbml().AST_FUNCTION_DELAY: "delay", libsbml().AST_FUNCTION_RATE_OF: "rateOf"}
+        if kind == libsbml().AST_FUNCTION_RATE_OF and len(args) == 1:
+            return self._rate_of(args[0])
         try:
             return _rules()[kind](*args)
         except (KeyError, TypeError):
-            raise UnsupportedError(f"the function `{special.get(kind, name)}`") from None
+            raise UnsupportedError(f"the function `{name}`") from None
 
 
-_CLOCK = '<csymbol definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
+_SYMBOL = '<csymbol definitionURL="http://www.sbml.org/sbml/symbols/{0}">{0}</csymbol>'.format
 
 
 def to_mathml(root: Node, identifier: Callable[[str], str]) -> tuple[str, ...]:
@@ -204,7 +216,9 @@ def to_mathml(root: Node, identifier: Callable[[str], str]) -> tuple[str, ...]:
         if item.op == "num":
             text = f"<cn>{item.value!r}</cn>"
         elif item.op == "sym":
-            text = _CLOCK if item is TIME else f"<ci>{identifier(item.value)}</ci>"
+            text = _SYMBOL("time") if item is TIME else f"<ci>{identifier(item.value)}</ci>"
+        elif item.op == "lag":
+            text = f"<apply>{_SYMBOL('delay')}{''.join(x)}</apply>"
         elif item.op == "if":
             text = pick(truths[0], x[1], x[2])
         elif item.op == "mod":

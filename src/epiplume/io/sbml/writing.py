@@ -4,12 +4,14 @@ import os
 import re
 import shlex
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import count
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
 from epiplume.expr import graph
+from epiplume.expr.evaluate import evaluate
 from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
 from epiplume.expr.operations import OPERATIONS
 from epiplume.expr.printing import show, show_number
@@ -22,6 +24,8 @@ from epiplume.model import statements as st
 from epiplume.model.distributions import Distribution
 
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
+_SBML_TIME = symbol("the time since the start")
+_ROUNDING = 1e-9  # of a repeat: 0 to 0.3 every 0.1 ends at 0.3
 
 
 def to_sbml(model: Model, folder: Path) -> str:
@@ -69,6 +73,21 @@ def _annotated(lines: list[str]) -> str:
     return f'<annotation><lines xmlns="{NAMESPACE}">{text}</lines></annotation>'
 
 
+def _ranks(priorities: Sequence[Node], top: int) -> list[Node]:
+    """`top`, less the number of events that go before each: ties go to the earlier line."""
+    values = [graph.literal(x) for x in priorities]
+    if None not in values:
+        order = sorted(range(len(values)), key=lambda k: -(values[k] or 0))
+        return [number(top - order.index(k)) for k in range(len(values))]
+    return [
+        number(top)
+        - graph.total(
+            node("ge" if j < k else "gt", x, own) for j, x in enumerate(priorities) if j != k
+        )
+        for k, own in enumerate(priorities)
+    ]
+
+
 class _Writer:
     def __init__(self, model: Model, folder: Path) -> None:
         self._model, self._folder = model, folder
@@ -79,6 +98,8 @@ class _Writer:
         for name in sorted(names, key=lambda name: not (name.isascii() and name.isidentifier())):
             self._id(name)
         self.place = self._id("the population")
+        repeating = (k for k, event in enumerate(model.events) if event.every)
+        self._counters = {k: f"repeats of event {k + 1}" for k in repeating}
         # A definition that looks back over a flow has no form in SBML.
         late = graph.depending(
             model.meanings.values(), lambda item: item.op in ("incidence", "cumulative")
@@ -98,14 +119,24 @@ class _Writer:
             self._ids[name] = found
         return self._ids[name]
 
-    def _math(self, value: Node, line: Line) -> str:
-        for item in graph.walk([value]):
-            if item.args and not (item.op in OPERATIONS and OPERATIONS[item.op].mathml):
+    def _math(self, value: Node, line: Line, truth: bool = False) -> str:
+        (value,) = graph.rewrite([value], self._held_before_start)
+        unwritten = [symbol(x) for x in graph.names(value) if x in self._annotated]
+        for item in graph.walk([value, *self._model.resolve(unwritten)]):
+            known = item.op == "lag" or (item.op in OPERATIONS and OPERATIONS[item.op].mathml)
+            if item.args and not known:
                 raise line.error(f"SBML has no form for `{item.op}`", "Leave it out with --set.")
         if graph.written_size(value) > MAX_LINE:
             raise line.error("written out, this is past the limit of a line", "Simplify it.")
-        (shifted,) = graph.replace([value], {TIME: TIME + self._model.axis.start})
-        return to_mathml(shifted, self._id)[0]
+        (shifted,) = graph.replace([value], {TIME: TIME + self._model.axis.start, _SBML_TIME: TIME})
+        return to_mathml(shifted, self._id)[truth]
+
+    def _held_before_start(self, item: Node) -> Node:
+        """SBML's `delay` lets the time run back past the start, and `lag` does not."""
+        if item.op != "lag" or "t" not in graph.names(past := self._model.resolve(item.args)[0]):
+            return item
+        held = node("max", TIME, number(self._model.axis.start))
+        return node("lag", graph.replace([past], {TIME: held})[0], item.args[1])
 
     def _text(self, value: Node) -> str:
         """Model text, under the names that it will have when it is read again."""
@@ -141,6 +172,8 @@ class _Writer:
                 yield self._element("parameter", name, value=value, constant=True)
         for name in (x for x in self._model.definitions if x not in self._annotated):
             yield self._element("parameter", name, constant=False)
+        for name in self._counters.values():
+            yield _tag("parameter", id=self._id(name), value=0, constant=False)
 
     def assignments(self) -> Iterator[str]:
         starts = {symbol(start_of(x)): symbol(x) for x in self._model.states}
@@ -180,23 +213,62 @@ class _Writer:
             )
 
     def events(self) -> Iterator[str]:
-        timed = [(event, when) for event in self._model.events for when in event.times]
-        for k, (event, when) in enumerate(timed):
+        """SBML breaks ties at random, so no two priorities are equal. `at` lines come first."""
+        model, rank = self._model, count(0, -1)
+        for k, event in enumerate(model.events):
+            for due, more in self._occasions(k, event):
+                yield self._event(due, number(next(rank)), event, more)
+        ranks = _ranks([x.priority for x in model.triggers], next(rank))
+        for trigger, priority in zip(model.triggers, ranks, strict=True):
+            yield self._event(self._on_time(trigger.condition), priority, trigger, {})
+
+    def _occasions(self, k: int, event: st.Event) -> Iterator[tuple[Node, dict[str, Node]]]:
+        """Each trigger that an `at` line needs, with what it counts. Nothing precedes the start."""
+        start = number(self._model.axis.start)
+        if event.every and event.last:
+            first, done = event.times[0], symbol(self._counters[k])
+            missed = node("max", ZERO, -node("floor", (first - start) / event.every + _ROUNDING))
+            index = done + (missed if graph.names(missed) else number(float(evaluate(missed, {}))))
+            more = node("le", index, (event.last - first) / event.every + _ROUNDING)
+            due = node("ge", _SBML_TIME, first + index * event.every - start)
+            yield node("and", due, more), {self._counters[k]: done + 1}
+            return
+        for when in event.times:
             since = when - self._model.axis.start
-            due = node("ge", TIME, since)
-            if (graph.literal(since) or 0) <= 0:  # an event before the start never happens
-                due = node("and", due, node("ge", since, ZERO))
-            changes = (
-                _tag("eventAssignment", self._math(x, event.line), variable=self._id(word.text))
-                for word, x in event.changes
-            )
-            yield _tag(
-                "event",
-                _tag("trigger", to_mathml(due, self._id)[1], initialValue=False, persistent=True),
-                _tag("priority", self._math(number(-k), event.line)),
-                _list("EventAssignments", changes),
-                useValuesFromTriggerTime=False,
-            )
+            due = node("ge", _SBML_TIME, since)
+            early = (graph.literal(since) or 0) <= 0
+            yield node("and", due, node("ge", since, ZERO)) if early else due, {}
+
+    def _on_time(self, condition: Node) -> Node:
+        """`when t > 5` fires at 5 itself, as SBML's `time >= 5` does."""
+
+        def rule(item: Node) -> Node:
+            if item.op in ("gt", "lt", "ge", "le") and TIME in item.args:
+                rising = (item.op[0] == "g") == (item.args[0] is TIME)
+                since = item.args[item.args[0] is TIME] - self._model.axis.start
+                return node("ge" if rising else "lt", _SBML_TIME, since)
+            return item
+
+        (resolved,) = self._model.resolve([condition])
+        timed = "t" in graph.names(resolved) and not any(
+            x.op == "lag" for x in graph.walk([resolved])
+        )
+        return graph.rewrite([resolved], rule)[0] if timed else condition
+
+    def _event(
+        self, due: Node, priority: Node, event: st.Event | st.Trigger, more: dict[str, Node]
+    ) -> str:
+        changes = (
+            _tag("eventAssignment", self._math(x, event.line), variable=self._id(name))
+            for name, x in ({word.text: x for word, x in event.changes} | more).items()
+        )
+        return _tag(
+            "event",
+            _tag("trigger", self._math(due, event.line, True), initialValue=False, persistent=True),
+            _tag("priority", self._math(priority, event.line)),
+            _list("EventAssignments", changes),
+            useValuesFromTriggerTime=False,
+        )
 
     def own_lines(self) -> Iterator[str]:
         model, axis = self._model, self._model.axis
