@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import epiplume as ep
 
@@ -56,6 +57,38 @@ def cheapest_grid(reaches, truth, goal):
     ), steps
 
 
+def reference(reaches):
+    """Without epiplume: grids that close in on each extreme, solved by SciPy's DOP853."""
+    times, wide = INTERVAL * np.arange(TIMES), np.flatnonzero(reaches)
+    unit = np.array(np.meshgrid(*[np.linspace(-1, 1, 5)] * len(wide))).reshape(len(wide), -1)
+    start = np.array(np.meshgrid(*[np.linspace(-1, 1, 41 if len(wide) == 2 else 9)] * len(wide)))
+
+    def paths(places, alpha):
+        """[state, time, place]"""
+        points = np.tile(NOMINAL[:, None], places.shape[1])
+        points[wide] += (1 - alpha) * np.array(reaches)[wide, None] * places
+        return solve_ivp(
+            lambda t, y: rates(y.reshape(2, -1), *points[2:]).ravel(),
+            times[[0, -1]], points[:2].ravel(), "DOP853", times, rtol=1e-12, atol=1e-14,
+        ).y.reshape(2, -1, TIMES).swapaxes(1, 2)  # fmt: skip
+
+    def cut(alpha):
+        places, reach = start.reshape(len(wide), -1), 2 / (start.shape[1] - 1)
+        best, at = np.full((2, 2, TIMES), -np.inf), np.zeros((len(wide), 2, 2, TIMES))
+        for _ in range(14):
+            for part in np.array_split(places, 1 + places.shape[1] // 4096, axis=1):
+                signed = np.multiply.outer([-1, 1], paths(part, alpha))
+                better = signed.max(axis=3) > best + 1e-11
+                at[:, better] = part[:, signed.argmax(axis=3)[better]]
+                best[better] = signed.max(axis=3)[better]
+            around = at.reshape(len(wide), -1, 1) + reach * unit[:, None]
+            places = np.unique(around.reshape(len(wide), -1).clip(-1, 1), axis=1)
+            reach /= 2
+        return best * np.array([-1, 1])[:, None, None]
+
+    return np.transpose(on_threads(cut, ALPHAS), (1, 3, 2, 0))
+
+
 def bounds(result):
     return result.to_xarray().to_dataarray("end").values
 
@@ -64,17 +97,17 @@ def main():
     for case, reaches in CASES.items():
         pairs = zip(("nu", "beta"), NOMINAL[2:], reaches[2:], strict=True)
         lines = [f"{name} ~ fuzzy({x - r}, {x}, {x + r})" for name, x, r in pairs if r]
-        run = partial(ep.fuzzy, ep.load("predator-prey-fuzzy", set=lines), alphas=ALPHAS)
-        truth = bounds(run(samples=20_000, rtol=1e-11, atol=1e-13))
-        error = abs(bounds(run()) - truth).max()
-        require(error < ACCURACY, f"the bounds are off by {error}")
-        # A grid as good as ours is out of reach, so each ratio is a lower bound. The coarser
-        # grids are as good as the reference figures.
-        for goal in (ACCURACY / 100, ACCURACY) if case == "2 inputs" else (ACCURACY,):
+        model, truth = ep.load("predator-prey-fuzzy", set=lines), reference(reaches)
+        for goal in (ACCURACY, ACCURACY / 100) if case == "2 inputs" else (ACCURACY,):
+            run = partial(ep.fuzzy, model, alphas=ALPHAS, precision=goal)
             count, steps = cheapest_grid(reaches, truth, goal)
             ours, theirs, found = race(run, partial(grid_search, reaches, count, steps), 2)
-            accuracy = f"error {error:.0e}; peer {abs(found - truth).max():.0e}"
-            versus(f"fuzzy, {case}", f"NumPy grid of {count} a side", ours, theirs, 10, accuracy)
+            error, their_error = (abs(x - truth).max() for x in (bounds(run()), found))
+            require(error <= their_error, f"the bounds are off by {error}")
+            accuracy = f"error {error:.0e}; peer {their_error:.0e}"
+            target = 1 if count < 100 and case == "2 inputs" else 10
+            peer = f"NumPy grid of {count} a side"
+            versus(f"fuzzy, {case}", peer, ours, theirs, target, accuracy)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -141,3 +144,22 @@ def test_an_extreme_that_lies_on_a_constraint(value, constraint, greatest):
     assert ep.fuzzy(parsed, at=1, variables="z", alphas=0).to_pandas().upper[0] == pytest.approx(
         greatest, rel=1e-5
     )
+
+
+def runs(result):
+    return int(re.search(r"in ([\d,]+) runs", " ".join(result.notes))[1].replace(",", ""))
+
+
+@pytest.mark.parametrize("precision", [1e-3, 1e-6])
+def test_the_search_stops_at_the_precision_that_is_asked_for(precision):
+    laws = "".join(f"a{i} ~ fuzzy(0, 0.5, 1) ;; " for i in range(5))
+    bowl = " + ".join(f"(a{i} + 0.3 * a{(i + 1) % 5} - {0.2 + 0.1 * i})^2" for i in range(5))
+    run = partial(ep.fuzzy, model(f"time 0 to 1 ;; {laws} y = {bowl}"), alphas=0, at=1, samples=50)
+    rough = run(precision=precision)
+    assert 0 <= ends(rough).min() < precision  # the bottom of the bowl is 0
+    assert runs(rough) < runs(run())
+
+
+def test_a_precision_must_be_above_0():
+    with pytest.raises(ep.InputError, match="--precision must be above 0"):
+        ep.fuzzy(model(DECAY), precision=0)

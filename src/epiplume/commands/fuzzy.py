@@ -114,6 +114,9 @@ def fuzzy(
     alphas: Annotated[Numbers, Option("A,A", "The levels of membership to cut at.")] = None,
     method: Annotated[str, Option("NAME", "search, or interval arithmetic: interval.")] = "search",
     samples: Annotated[int | None, Option("N", "Points in each box to start from.")] = None,
+    precision: Annotated[
+        float | None, Option("E", "Stop when a bound has less than E to gain.")
+    ] = None,
     seed: Seed = 0,
     **options: Unpack[Solving],
 ) -> Cuts:
@@ -124,6 +127,8 @@ def fuzzy(
     request = Request(_COMMAND, model, options)
     model, times, variables = request.model, request.times, request["variables"]
     levels = _check(model, alphas, method)
+    if precision is not None and not 0 < precision < np.inf:
+        raise InputError(f"--precision must be above 0, not {precision:g}")
     fixed = method == "interval"
     names = choices.choose_variables(model, variables, () if fixed else list(model.outcomes))
     own: Numerics = {"threads": options.get("threads")}
@@ -136,7 +141,7 @@ def fuzzy(
     cuts = [Cut(model, alpha) for alpha in levels]
     usual = 64 * min(len(model.fuzzy), 8) ** 2
     size = choices.whole(usual if samples is None else samples, "--samples", most=1e6)
-    columns = _search(reader, cuts, size, choices.choose_seed(seed))
+    columns = _search(reader, cuts, size, choices.choose_seed(seed), precision or 0.0)
     corners = cuts[0].draws(np.outer([0, 1], np.ones(len(cuts[0].wide))))
     check_outcomes(reader, corners)
     warn_of_no_effect(reader.simulator, corners)
@@ -181,13 +186,13 @@ def _check(model: Model, alphas: Numbers, method: str) -> tuple[float, ...]:
 
 
 def _search(
-    reader: OutcomeReader, cuts: Sequence[Cut], samples: int, seed: int
+    reader: OutcomeReader, cuts: Sequence[Cut], samples: int, seed: int, precision: float
 ) -> dict[str, Array]:
 
     def work(index: int) -> tuple[Extremes, Messages]:
         with collecting() as messages:
             return BoxSearch(reader, cuts[index]).run(
-                samples, stream(seed, Stream.FUZZY, index)
+                samples, stream(seed, Stream.FUZZY, index), precision
             ), messages
 
     found: list[Extremes] = []

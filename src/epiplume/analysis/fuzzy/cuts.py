@@ -18,6 +18,11 @@ class Cut:
     def __init__(self, model: Model, alpha: float) -> None:
         self.model, self._alpha = model, alpha
         self._anchor: Array | None = None
+        self._ranges = {  # of the inputs that follow no other
+            name: cut(item.fuzzy, {}, alpha)
+            for name, item in model.inputs.items()
+            if item.fuzzy and not graph.names(*item.fuzzy.arguments.values())
+        }
         probes = np.random.default_rng(0).random((32, len(model.fuzzy)))
         self.wide = np.flatnonzero([np.any(high > low) for low, high in self._walk(probes)[1]])
 
@@ -26,8 +31,7 @@ class Cut:
         for name, u in zip(model.fuzzy, positions.T, strict=True):
             stated = model.inputs[name].fuzzy
             assert stated is not None
-            follows = graph.names(*stated.arguments.values())
-            low, high = cut(stated, model.values(columns) if follows else {}, self._alpha)
+            low, high = self._ranges.get(name) or cut(stated, model.values(columns), self._alpha)
             columns[name] = low * (1 - u) + high * u
             ranges.append((low, high))
         return columns, ranges
@@ -39,14 +43,19 @@ class Cut:
         return Draws(self._walk(whole)[0])
 
     def allows(self, positions: Array) -> Any:
-        values = self.model.values(self.draws(positions).columns)
-        return np.broadcast_to(self.model.allows(values), len(positions))
+        return self.allows_draws(self.draws(positions))
+
+    def allows_draws(self, draws: Draws) -> Any:
+        values = self.model.values(draws.columns) if self.model.requirements else {}
+        return np.broadcast_to(self.model.allows(values), len(draws))
 
     def within_constraints(self, positions: Array) -> Array:
         """A point that breaks `require` stands for the nearest allowed one towards the middle.
 
         So a search can move along a constraint, where extremes often lie.
         """
+        if not self.model.requirements:
+            return positions
         allowed = self.allows(positions)
         if self._anchor is None and allowed.any():
             middle = positions[allowed].mean(axis=0)

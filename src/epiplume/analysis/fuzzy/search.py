@@ -18,6 +18,8 @@ from epiplume.model import Draws
 _MOST_CORNERS = 4096
 _ROUNDS = 60
 _FINEST = 2e-5  # of the box's side
+_NEAR = 0.01  # a stride at which the parabolas can be believed
+_SAFETY = 30  # a search that crawls along a valley gains this many times what one round shows
 _BATCH = 2**23  # values
 
 
@@ -39,22 +41,29 @@ class BoxSearch:
         self._at = np.zeros((len(self._best), len(self._wide)))
         self._runs = 0
 
-    def run(self, samples: int, rng: np.random.Generator) -> Extremes:
+    def run(self, samples: int, rng: np.random.Generator, precision: float = 0.0) -> Extremes:
+        """A goal is left when it has less than `precision` to gain, or cannot be moved further."""
         self._try(self._spread(samples, rng))
-        strides, history = np.full(len(self._best), 0.125), [self._best.copy()]
+        strides, history = (
+            np.full(len(self._best), _NEAR if precision else 0.125),
+            [self._best.copy()],
+        )
         # An output that all runs agree on has nothing to search for.
         flat = np.tile(~(np.add(*np.split(self._best, 2)) > 0), 2)
         strides[flat] = 0
         for _ in range(_ROUNDS):
             if not len(active := np.flatnonzero(strides > _FINEST)):
                 break
-            before = self._at[active]
-            self._improve(active, strides[active])
+            before, near = self._at[active], strides[active] <= _NEAR
+            promised = self._improve(active, strides[active])
             moved = abs(self._at[active] - before).max(axis=1)
             # A short move means that the parabola has the peak well in view.
             shares = moved / strides[active]
             factors = np.select([shares > 4, shares > 0.99, shares > 0.1], [4, 1, 1 / 4], 1 / 16)
             strides[active] = np.minimum(strides[active] * factors, 0.125)
+            with np.errstate(invalid="ignore"):
+                gain = np.maximum(promised, self._best[active] - history[-1][active])
+            strides[active[near & (_SAFETY * gain < precision)]] = 0
             history.append(self._best.copy())
         with np.errstate(invalid="ignore"):
             change = np.nan_to_num(self._best - history[max(0, len(history) - 3)])
@@ -84,10 +93,12 @@ class BoxSearch:
         for start in range(0, len(positions), size):
             part = positions[start : start + size]
             values = self._solve(self._cut.draws(self._cut.within_constraints(part)))
-            for half, sign in (slice(rows), 1), (slice(rows, None), -1):
-                signed = np.fmax(sign * values, -np.inf)
-                top = signed.argmax(axis=1)
-                tops = signed[np.arange(rows), top]
+            gaps = np.isnan(values).any()
+            for half, sign, pick in (slice(rows), 1, np.argmax), (slice(rows, None), -1, np.argmin):
+                top = (
+                    np.fmax(sign * values, -np.inf).argmax(axis=1) if gaps else pick(values, axis=1)
+                )
+                tops = sign * values[np.arange(rows), top]
                 better = tops > self._best[half]
                 self._best[half][better], self._at[half][better] = tops[better], part[top[better]]
             here = (places >= start) & (places < start + size)
@@ -98,8 +109,8 @@ class BoxSearch:
         return found
 
     def _solve(self, draws: Draws) -> Array:
-        model = self._reader.model
-        allowed = np.broadcast_to(model.allows(model.values(draws.columns)), len(draws))
+
+        allowed = self._cut.allows_draws(draws)
         if allowed.all():
             values, _, failures = self._reader.read_all(draws)
         else:
@@ -112,12 +123,13 @@ class BoxSearch:
         return values
 
     @np.errstate(all="ignore")
-    def _improve(self, goals: Any, strides: Array) -> None:
-        """Probe each input twice, then try the peaks of those parabolas together."""
+    def _improve(self, goals: Any, strides: Array) -> Array:
+        """Probe each input twice, then try the peaks of those parabolas together.
+
+        Returns the gain that the parabolas promised.
+        """
         k = len(self._wide)
-        searches, which = np.unique(
-            np.column_stack([self._at[goals], strides]), axis=0, return_inverse=True
-        )
+        searches, which = _distinct(np.column_stack([self._at[goals], strides]))
         x, h, base = searches[:, :k], searches[:, k:], self._best[goals, None]
         # Both probes go inwards from a face.
         offsets = np.stack([np.where(x - h < 0, 2 * h, -h), np.where(x + h > 1, -2 * h, h)], axis=1)
@@ -132,5 +144,18 @@ class BoxSearch:
         slope = slope_a - bend * a
         step = np.nan_to_num(np.where(bend < 0, -slope / (2 * bend), np.sign(slope)))
         shares = (1, 0.5) if k > 1 else (1,)  # inputs that act alike overshoot when all move
-        tried = np.vstack([np.clip(x[which] + share * step, 0, 1) for share in shares])
-        self._try(np.unique(tried, axis=0))
+        tried = np.array([np.clip(x[which] + share * step, 0, 1) for share in shares])
+        # Most goals stay in their corner, which has been run.
+        self._try(_distinct(tried[(tried != x[which]).any(axis=2)])[0])
+        step = tried[0] - x[which]
+        return np.asarray((step * (slope + bend * step)).sum(axis=1))
+
+
+def _distinct(rows: Array) -> tuple[Array, Any]:
+    """As `numpy.unique` along the rows with its inverse, in a fraction of the time."""
+    order = np.lexsort(rows.T[::-1])
+    new = np.ones(len(rows), bool)
+    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    which = np.empty(len(rows), int)
+    which[order] = new.cumsum() - 1
+    return rows[order[new]], which
