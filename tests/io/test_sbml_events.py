@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import epiplume as ep
 
-from helpers import model
+from helpers import model, said
 
 math = libsbml.parseL3Formula
 
@@ -94,9 +94,11 @@ def test_events_by_hand(folder, events, expected):
 
 def test_too_many_waiting_firings_fail_and_say_what_to_set(folder):
     file = written(folder / "m.xml", {"x'": "1"}, SAW, event("x > 0.5", "10", y="time"))
-    with pytest.raises(ep.ComputationError, match="queue full: enlarge index event_2_slot"):
+    with pytest.raises(ep.ComputationError, match="t = 8.5.*event_2_slot_is_free` divides by zero"):
         ep.solve(file, at=13)
-    assert ep.solve(file, at=13, set="index event_2_slot = 1..12")["y"][0] == pytest.approx(2.5)
+    assert said(ep.load(file).notes, "event_2_slot_is_free", "index event_2_slot = 1..50")
+    found = ep.solve(file, at=13, set="index event_2_slot = 1..12")
+    assert (found["y"][0], found.warnings) == (pytest.approx(2.5), ())
 
 
 EVENTS = st.fixed_dictionaries(

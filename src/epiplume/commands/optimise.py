@@ -20,6 +20,7 @@ from epiplume.ensemble.failures import FAILURES_ALLOWED
 from epiplume.ensemble.members import Members
 from epiplume.ensemble.outcomes import OutcomeReader
 from epiplume.ensemble.solver_error import CHECKED, check_outcomes
+from epiplume.expr.graph import TRUTH_VALUED
 from epiplume.io.loading import ModelLike
 from epiplume.messages import collecting, note, percent, plural, warn
 from epiplume.model import Draws, Stream, stream
@@ -66,11 +67,14 @@ class Optimum(ModelResult):
         yield f"On {self._members}:"
         shown = [self.goal.objective, *(x.left for x in self.goal.constraints)]
         for item, value, se in zip(shown, self.goals["fresh"], self.goals["se"], strict=True):
-            yield f"  {item} is {value:.6g}" + f" (se {se:.2g})" * bool(se > 0)
-        for name, _, sd, low, middle, high, _, never in list(self.summary.rows())[:_LISTED]:
+            yield f"  {item} is {value:.6g}" + f" (se {float(f'{se:.2g}'):g})" * bool(se > 0)
+        said = {x.expression for x in shown if x.level is None}
+        for name, mean, sd, low, middle, high, _, never in list(self.summary.rows())[:_LISTED]:
             if never == 1:
                 yield f"  {name} does not happen, or has no value"
-            elif sd > 0 or name not in (x.expression for x in shown):
+            elif self.trials.reader.model.outcomes[name].value.op in TRUTH_VALUED:
+                yield from [f"  the chance of {name} is {percent(mean)}"] * (name not in said)
+            elif sd > 0 or name not in said:
                 rest = f", with no value in {percent(never)} of runs" * (never > 0)
                 yield f"  {name} is {with_interval(low, middle, high)}{rest}"
 

@@ -12,7 +12,8 @@ from epiplume.expr import graph
 from epiplume.expr.evaluate import evaluate, is_plain
 from epiplume.expr.graph import COMPARISONS, ONE, TIME, ZERO, Node, choose, node, number, symbol
 from epiplume.io.sbml.events import MIRRORED, Event, just_after
-from epiplume.io.sbml.mathml import NAN, as_text
+from epiplume.io.sbml.mathml import as_text
+from epiplume.messages import note
 
 SLOTS = 8  # firings of one event that may wait at a time
 _FIRST = number(1e300)  # the priority of bookkeeping
@@ -160,9 +161,13 @@ class _Split:
             slot, turn = self._name("slot"), self._name("turn")
             own = node("eq", symbol(slot), symbol(turn))
             noted = {k: choose(own, x, symbol(k)) for k, x in noted.items()}
-            following = symbol(f"mod({turn}, sum(1 for {self._name('k')} in {slot})) + 1")
-            rest[turn] = choose(symbol(f"{self._name('waiting')}[{turn}]"), ZERO, following)
+            # The language cannot raise an error, so an overflow divides by zero.
+            following = f"mod({turn}, sum(1 for {self._name('k')} in {slot})) + 1"
+            rest[turn] = symbol(f"({following})/{(free := self._name('slot_is_free'))}")
             yield f"init {turn} = 1"
-            full = _when(node("lt", symbol(turn), ONE), ZERO, {turn: NAN})
-            yield f"{full}  # queue full: enlarge index {slot}"
+            yield f"{free} = not {self._name('waiting')}[{turn}]"
+            note(
+                f"the event `{self.event.name}` may have {SLOTS} firings waiting. If the run fails "
+                f"at `{free}`, make room with --set 'index {slot} = 1..50'."
+            )
         yield _when(trigger, _FIRST, noted | rest)
