@@ -1,0 +1,53 @@
+"""What MkDocs needs to make a site of pages that are written to be read in the repository."""
+
+import html
+import posixpath
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).resolve().parents[2]
+# Files outside docs/ to which pages link, and where they stand in the site.
+OUTSIDE = {
+    **{name: name.lower() for name in ("CHANGELOG.md", "CONTRIBUTING.md")},
+    **{name: f"{name}.txt" for name in ("CITATION.cff", "LICENSE")},
+    **{
+        path.relative_to(ROOT).as_posix(): f"models/{path.name}"
+        for path in sorted((ROOT / "src/epiplume/gallery").glob("*.*"))
+    },
+}
+
+
+def on_files(files, config):
+    for source, place in OUTSIDE.items():
+        files.append(File.generated(config, place, abs_src_path=str(ROOT / source)))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    source = Path(page.file.abs_src_path).relative_to(ROOT).parent.as_posix()
+
+    def moved(link):
+        target = posixpath.normpath(posixpath.join(source, link[1]))
+        place = OUTSIDE.get(target, target.removeprefix("docs/"))
+        return f"]({posixpath.relpath(place, posixpath.dirname(page.file.src_uri) or '.')}"
+
+    markdown = re.sub(r"\]\(((?:\.\./|docs/)[^)#]+)", moved, markdown)
+    markdown = re.sub(r"^```(plume|csv)\n# (\S+\.\w+)\n", r'```\1 title="\2"\n', markdown, flags=re.M)
+    # The language's comments, strings and numbers are those of Python.
+    markdown = re.sub(r"^```plume\b", "```python", markdown, flags=re.M)
+    return re.sub(r"^```output$", "```{.text .output .no-copy}", markdown, flags=re.M)
+
+
+def on_page_content(content, **_):
+    """Formulas become MathML, which a browser shows with no script and no network."""
+
+    def mathml(found):
+        display = "block" if found[1] == "div" else "inline"
+        formula = convert(html.unescape(found[2]), display=display)
+        return f'<{found[1]} class="formula">{formula}</{found[1]}>'
+
+    pattern = r'<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
+    return re.sub(pattern, mathml, content, flags=re.DOTALL)
