@@ -1,17 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BUILD_SITE := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-.PHONY: demo test validate bench
+.PHONY: demo test docs site validate bench
 
 demo: .venv/.installed
-	$(BIN)/epiplume forecast cocaine --seed 1 --plot cocaine.png
+	$(BIN)/epiplume mcmc new-york --until 2020-04-19 --seed 1 --out demo
+	$(BIN)/epiplume forecast new-york --draws demo --variables admissions,R_t --seed 1 --plot demo/new-york.png
 
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BUILD_SITE)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not validate"
+
+# The tests run the manual's examples and check its pages against them. This rewrites the pages.
+docs: .venv/.docs
+	$(BIN)/python docs/tools/examples.py $(ONLY)
+	$(BUILD_SITE)
+
+site: .venv/.docs
+	$(BUILD_SITE)
 
 validate: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m validate
@@ -29,6 +40,10 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	touch $@ .venv/.installed .venv/.docs
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	touch $@ .venv/.installed
 
 .venv/.bench: pyproject.toml | $(BIN)/python

@@ -47,9 +47,16 @@ def models() -> "pd.DataFrame":
 
 
 def load(source: PathLike, *, set: Lines = None, amounts: bool = False) -> Model:
-    """The model in a .plume or SBML file, or the gallery's model of that name.
+    """Read a model from a file, or from the gallery.
 
-    `set` adds or replaces lines. With `amounts`, SBML species are amounts, not concentrations.
+    Args:
+        source: The path of a .plume or SBML file, or a name that `models` lists.
+        set: A line of the model language, or several. Each replaces the line that defines the
+            same name, or else is added.
+        amounts: Take SBML species as amounts, not as concentrations.
+
+    Raises:
+        InputError: The model cannot be found or has a mistake. The message names the line.
     """
     return _load(source, set, amounts, {})
 
@@ -69,7 +76,16 @@ def _load(source: PathLike, changes: Lines, amounts: bool, reading: Reading) -> 
 
 
 def parse(text: str, *, set: Lines = None) -> Model:
-    """The model written in `text`. Files that it names are looked for in the current folder."""
+    """Read a model from a string.
+
+    Args:
+        text: The model. Files that it names are looked for in the current folder.
+        set: A line of the model language, or several. Each replaces the line that defines the
+            same name, or else is added.
+
+    Raises:
+        InputError: The model has a mistake. The message names the line.
+    """
     return _build(split_lines(plain_lines(text), "<model>"), set, "model", Path())
 
 

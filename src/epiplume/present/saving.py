@@ -22,9 +22,18 @@ RECORD = "run.json"
 
 
 def save(result: Result, folder: PathLike, tables: Sequence[str] = ()) -> list[Path]:
-    """Write the tables, the plots, draws.csv and run.json into `folder`, as --out does.
+    """Write a result's tables, plots, draws.csv and run.json into a folder, as `--out` does.
 
-    `tables` names large ones to add, such as "paths". Returns the files written.
+    Args:
+        result: What a command returned.
+        folder: Where to write. It is made if it does not exist.
+        tables: The names of large tables to add, such as "paths". They are otherwise left out.
+
+    Returns:
+        The files that were written.
+
+    Raises:
+        InputError: A file would be overwritten that epiplume did not write. Nothing is changed.
     """
     from epiplume.present.plots import figures
 

@@ -22,8 +22,14 @@ class _Frozen:
 class Result(_Frozen, ABC):
     """The answer of an analysis, with the notes and warnings that belong to it.
 
-    Tables, plots and sentences are had through the methods here. Users may rely on those that
-    the manual names.
+    A result cannot be changed, and shows as a table in a notebook. Give it to `plot` or `save`.
+
+    Attributes:
+        seed: The seed that repeats the run, or None if nothing was random.
+        command: The name of the function that made it.
+        options: The options of that call, with their defaults filled in.
+        notes: What was read or chosen along the way.
+        warnings: Reasons not to trust the result as it stands.
     """
 
     seed: int | None = None
@@ -83,7 +89,11 @@ class Result(_Frozen, ABC):
         return makers[name or next(iter(makers))]().dated(self._axis())
 
     def to_pandas(self, table: str | None = None) -> "pd.DataFrame":
-        """The main table, or another of `tables`."""
+        """A table of the result, whole and at full precision.
+
+        Args:
+            table: One of the names in `tables`. By default it is the main table.
+        """
         return self.table(table).to_pandas()
 
     def __repr__(self) -> str:

@@ -23,7 +23,16 @@ def kinds_of(result: Result) -> dict[str, str]:
 
 
 def plot(result: Result, file: PathLike | None = None, *, kind: str | None = None) -> "Figure":
-    """Draw a result as a Matplotlib figure. With `file`, also save it as PNG, SVG or PDF."""
+    """Draw a result.
+
+    Args:
+        result: What a command returned.
+        file: Also save the plot here, as PNG, SVG or PDF according to the name's ending.
+        kind: Which plot to draw. Each command's docstring lists its plots, the default first.
+
+    Returns:
+        A Matplotlib figure, which you can change further. It shows itself in a notebook.
+    """
     from epiplume.present.plots.style import choice, legend, styled
 
     image_format = None if file is None else format_of(Path(file))
