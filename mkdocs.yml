@@ -49,7 +49,7 @@ nav:
       - The live page: explore.md
       - Changelog: changelog.md
   - Tutorials:
-      - A first forecast: tutorial-data.md
+      - A first forecast: tutorial-forecast.md
       - R_t from a surveillance file: tutorial-rt.md
       - Comparing and optimising policies: tutorial-policies.md
       - A small stochastic outbreak: tutorial-stochastic.md

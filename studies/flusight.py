@@ -33,7 +33,10 @@ def completeness(vintages, back):
         week = table.index[-1 - back]
         if week in now.index[: -1 - back]:
             both = (table.loc[week] + now.loc[week]).notna()
-            first, later = first + table.loc[week].where(both, 0), later + now.loc[week].where(both, 0)
+            first, later = (
+                first + table.loc[week].where(both, 0),
+                later + now.loc[week].where(both, 0),
+            )
     # A state with few admissions says little, so it is drawn towards the whole country. The
     # power draws all towards 1, since a gap in one week's reports often does not recur.
     country = (first.sum() + 98) / (later.sum() + 100)
@@ -62,7 +65,16 @@ def forecast(task):
     seed = reference.toordinal()
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        posterior = ep.mcmc("influenza", set=lines, data=data, chains=8, samples=8000, max_runs=400_000, seed=seed, threads=1)
+        posterior = ep.mcmc(
+            "influenza",
+            set=lines,
+            data=data,
+            chains=8,
+            samples=8000,
+            max_runs=400_000,
+            seed=seed,
+            threads=1,
+        )
         ahead = ep.forecast(
             posterior.model,
             draws=posterior,
@@ -95,11 +107,15 @@ def quantile_rows(reference, samples):
 
 def tasks(folder, season):
     """Each has only the vintages that had been published by its origin."""
-    population = read(folder / "locations.csv").set_index("location").population.drop("US", errors="ignore")
+    population = (
+        read(folder / "locations.csv").set_index("location").population.drop("US", errors="ignore")
+    )
     origins = read(folder / "origins.csv", "reference_date", "as_of")
     origins = origins[(origins.reference_date - 30 * WEEK).dt.year == int(season[:4])]
     vintages = {
-        as_of: rows.pivot(index="date", columns="location", values="value").reindex(columns=population.index)
+        as_of: rows.pivot(index="date", columns="location", values="value").reindex(
+            columns=population.index
+        )
         for as_of, rows in read(folder / "vintages.csv.gz", "as_of", "date").groupby("as_of")
     }
     for origin in origins.itertuples():
@@ -108,19 +124,30 @@ def tasks(folder, season):
 
 
 def print_scores(folder, table):
-    truth = read(folder / "truth.csv.gz", "date").rename(columns={"date": "target_end_date", "value": "y"})
+    truth = read(folder / "truth.csv.gz", "date").rename(
+        columns={"date": "target_end_date", "value": "y"}
+    )
     rows = table[table.location != "US"].merge(truth).dropna()
     level, miss = rows.output_type_id, rows.y - rows.value
     rows["wis"] = 2 * np.maximum(level * miss, (level - 1) * miss)
-    ours, sides = rows.groupby(TASK)[["wis"]].mean(), rows.assign(miss=miss).pivot(index=TASK, columns="output_type_id", values="miss")
-    ours["cov50"], ours["cov95"] = ((sides[low] >= 0) & (sides[high] <= 0) for low, high in [(0.25, 0.75), (0.025, 0.975)])
-    theirs = {name: x.set_index(TASK) for name, x in read(folder / "scores.csv.gz", "reference_date").groupby("model")}
+    ours, sides = (
+        rows.groupby(TASK)[["wis"]].mean(),
+        rows.assign(miss=miss).pivot(index=TASK, columns="output_type_id", values="miss"),
+    )
+    ours["cov50"], ours["cov95"] = (
+        (sides[low] >= 0) & (sides[high] <= 0) for low, high in [(0.25, 0.75), (0.025, 0.975)]
+    )
+    theirs = {
+        name: x.set_index(TASK)
+        for name, x in read(folder / "scores.csv.gz", "reference_date").groupby("model")
+    }
     baseline = theirs.pop("FluSight-baseline").wis
     print("model               relative WIS  50% coverage  95% coverage")
     for name, scores in {"epiplume": ours, **theirs}.items():
         both = scores.index.intersection(baseline.index).intersection(ours.index)
         own = scores.loc[both]
-        print(f"{name:20}{own.wis.sum() / baseline[both].sum():12.3f}{own.cov50.mean():14.2f}{own.cov95.mean():14.2f}")
+        relative = own.wis.sum() / baseline[both].sum()
+        print(f"{name:20}{relative:12.3f}{own.cov50.mean():14.2f}{own.cov95.mean():14.2f}")
 
 
 def main(folder, season, out):

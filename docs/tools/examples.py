@@ -25,7 +25,6 @@ from PIL import Image
 
 from epiplume import EpiplumeWarning
 from epiplume.cli.main import main
-from epiplume.io.loading import GALLERY
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -139,8 +138,9 @@ def _command(line):
         or (comment.startswith("silent") and warned)
     ):
         raise ExampleError(f"{line}\nended with code {code}, and said:\n{said}")
-    shown = [x for x in said.splitlines() if "notes" in comment or not x.startswith("note:")]
-    return out.getvalue() + "".join(map(_wrapped, shown))
+    kinds = "note|warning" if "notes" in comment else "warning"
+    messages = map(_wrapped, re.findall(rf"^(?:{kinds}): .*", said, re.MULTILINE))
+    return "".join([out.getvalue(), *messages, *said.partition("error: ")[1:] * bool(code)])
 
 
 def _python(code, names):
@@ -155,7 +155,6 @@ def _python(code, names):
 
 
 def _wrapped(message):
-    message = message.replace(f"{GALLERY}{os.sep}", "")
     return textwrap.fill(message, COLUMNS, subsequent_indent="    ", break_on_hyphens=False) + "\n"
 
 

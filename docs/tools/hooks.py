@@ -53,7 +53,7 @@ def on_page_markdown(markdown, page, **_):
         place = OUTSIDE.get(target, target.removeprefix("docs/"))
         return f"]({posixpath.relpath(place, posixpath.dirname(page.file.src_uri) or '.')}"
 
-    markdown = re.sub(r"\]\(((?:\.\./|docs/)[^)#]+)", moved, markdown)
+    markdown = re.sub(r"\]\(([^)#:]+(?=[)#]))", moved, markdown)
     markdown = re.sub(
         r"^```(plume|csv)\n# (\S+\.\w+)\n", r'```\1 title="\2"\n', markdown, flags=re.M
     )

@@ -31,11 +31,13 @@ def read_grids(source: Source, reading: Reading) -> Iterator[Grid]:
     """One grid, or one for each sheet of a workbook or each table in a zip file."""
     if not isinstance(source, str | os.PathLike):
         return iter([from_frame(source)])
-    content = _unpacked(read_bytes(Path(source), MAX_BYTES), str(source))
-    archive = _archive(content, str(source))
+    bundled = Path(source).parent == Path(__file__).parents[1] / "gallery"
+    name = Path(source).name if bundled else str(source)
+    content = _unpacked(read_bytes(Path(source), MAX_BYTES), name)
+    archive = _archive(content, name)
     if archive and not is_workbook(archive):
-        return _from_archive(archive, str(source), reading)
-    return _from_content(content, str(source), reading)
+        return _from_archive(archive, name, reading)
+    return _from_content(content, name, reading)
 
 
 def _from_content(content: bytes, source: str, reading: Reading) -> Iterator[Grid]:

@@ -16,25 +16,36 @@ class Reading(TypedDict, total=False):
     """The options of every function that reads data."""
 
     where: Annotated[
-        Pairs, Option("COLUMN=VALUE", "Use only these rows; also != < <= > >=.", repeatable=True)
+        Pairs,
+        Option(
+            "COLUMN=VALUE",
+            "Use only the rows that meet this. It also takes != < <= > >=.",
+            repeatable=True,
+        ),
     ]
-    column: Annotated[Pairs, Option("NAME=COLUMN", "Where to read a quantity.", repeatable=True)]
-    time_column: Annotated[str | None, Option("COLUMN", "The column of times, or YEAR,WEEK.")]
+    column: Annotated[
+        Pairs, Option("NAME=COLUMN", "Read an observed quantity from this column.", repeatable=True)
+    ]
+    time_column: Annotated[
+        str | None, Option("COLUMN", "The column of times, or two columns as YEAR,WEEK.")
+    ]
     weeks: Annotated[str | None, Option("SYSTEM", "How weeks are numbered: iso or mmwr.")]
-    period_label: Annotated[str | None, Option("WHICH", "A time is its period's start or end.")]
-    missing: Annotated[Texts, Option("MARK", "The data's own mark for a gap.", repeatable=True)]
-    cumulative: Annotated[
-        Texts, Option("COLUMN", "Take the differences of this running total.", repeatable=True)
+    period_label: Annotated[
+        str | None, Option("WHICH", "Whether a date is the start or the end of its period.")
     ]
-    sum: Annotated[bool, Option("", "Add up the rows of one time.")]
+    missing: Annotated[Texts, Option("MARK", "Read this mark as a missing value.", repeatable=True)]
+    cumulative: Annotated[
+        Texts, Option("COLUMN", "Turn this running total into new counts.", repeatable=True)
+    ]
+    sum: Annotated[bool, Option("", "Add up the rows that have the same time.")]
     count: Annotated[bool, Option("", "Count the rows of a line list by their dates.")]
     skip_negative: Annotated[bool, Option("", "Read negative values, such as revisions, as gaps.")]
     fill_down: Annotated[
-        Texts, Option("COLUMN", "An empty cell here repeats the one above.", repeatable=True)
+        Texts, Option("COLUMN", "Fill the empty cells of this column from above.", repeatable=True)
     ]
     date_order: Annotated[str | None, Option("ORDER", "dmy, mdy or ymd, for dates like 03/04/20.")]
     decimal: Annotated[str | None, Option("MARK", "The decimal mark: . or , as in 1.234.")]
-    sheet: Annotated[str | None, Option("NAME", "The sheet of a workbook, or file of a zip.")]
+    sheet: Annotated[str | None, Option("NAME", "The sheet of a workbook, or the file in a zip.")]
     encoding: Annotated[str | None, Option("NAME", "The data's text encoding, such as cp1251.")]
 
 

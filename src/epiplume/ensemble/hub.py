@@ -19,19 +19,31 @@ if TYPE_CHECKING:
 class HubOptions(TypedDict, total=False):
     """The options of `forecast` that shape --table hub."""
 
-    reference_date: Annotated[TimeLike | None, Option("TIME", "For --table hub: horizon 0.")]
+    reference_date: Annotated[
+        TimeLike | None, Option("TIME", "The date of horizon 0 in --table hub.")
+    ]
     horizons: Annotated[
-        str | int | Sequence[int] | None, Option("H,H", "For --table hub: as 0,1,2 or 0..3.")
+        str | int | Sequence[int] | None,
+        Option("H,H", "The horizons of --table hub, as 0,1,2 or 0..3."),
     ]
     target: Annotated[
-        Pairs, Option("[NAME=]TARGET", "For --table hub: the target's name.", repeatable=True)
+        Pairs, Option("[NAME=]TARGET", "The target's name in --table hub.", repeatable=True)
     ]
     task: Annotated[
-        Pairs, Option("COLUMN=VALUE", "For --table hub: a value or an index.", repeatable=True)
+        Pairs,
+        Option(
+            "COLUMN=VALUE",
+            "Add a task column to --table hub, from a value or an index.",
+            repeatable=True,
+        ),
     ]
-    output_type: Annotated[Names, Option("A,B", "For --table hub: quantile, sample or both.")]
-    hub_samples: Annotated[int | None, Option("N", "For --table hub: how many samples.")]
-    hub_tasks: Annotated[PathLike | None, Option("FILE", "Check --table hub against tasks.json.")]
+    output_type: Annotated[
+        Names, Option("A,B", "What --table hub holds: quantile, sample or both.")
+    ]
+    hub_samples: Annotated[int | None, Option("N", "How many samples --table hub holds.")]
+    hub_tasks: Annotated[
+        PathLike | None, Option("FILE", "Check --table hub against a hub's tasks.json.")
+    ]
 
 
 def hub_table(

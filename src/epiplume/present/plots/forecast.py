@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from epiplume.arrays import Array
 from epiplume.commands.forecast import Forecast
 from epiplume.ensemble.predictive import PREDICTIVE
+from epiplume.io.runs import fitted_until
 from epiplume.present.plots import style
 from epiplume.present.plots.solve import draw_ode, worth_drawing
 
@@ -34,10 +35,18 @@ def _curve_times(result: Forecast) -> Array:
 
 
 def _data(result: Forecast, axes: Axes, name: str) -> None:
-    data = result.data
-    if data is not None and name in data.values:
-        shown = (data.times >= result.model.axis.start) & (data.times <= result.times[-1])
-        style.draw_data(axes, result.model.axis, data.times[shown], data.values[name][shown])
+    """Data that the draws have not seen are drawn hollow, since they test the forecast."""
+    data, axis = result.data, result.model.axis
+    if data is None or name not in data.values:
+        return
+    shown = (data.times >= axis.start) & (data.times <= result.times[-1])
+    times, values = data.times[shown], data.values[name][shown]
+    style.draw_data(axes, axis, times, values)
+    seen = None if "filter_until" in result.options else fitted_until(result.options.get("draws"))
+    if seen is not None and (later := times > seen).any():
+        x, size = style.time_values(axis, times[later]), axes.lines[-1].get_markersize()
+        hollow: Any = {"mfc": "white", "mec": "black", "mew": 0.7, "ms": size + 0.8, "zorder": 6}
+        axes.plot(x, values[later], "o", label="data not fitted", **hollow)
 
 
 def draw_bands(
