@@ -6,6 +6,7 @@ import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Unpack
 
@@ -24,16 +25,16 @@ from epiplume.messages import Messages, collecting, note
 from epiplume.model import Model
 from epiplume.options import Option, choices
 from epiplume.options.shared import Span
-from epiplume.present import plots, terminal
-from epiplume.present.report import typeset
+from epiplume.present import plots
+from epiplume.present.report import tables, typeset
 from epiplume.present.report.diagram import flow_diagram
+from epiplume.present.report.prose import Folders, distinct, sentence
 from epiplume.results import ModelResult, Result, Table, Tables
 
 _MARK = '<meta name="generator" content="epiplume'
-_MOST_ROWS = 60
 _MOST_EQUATIONS = 40
 
-_SHOWN_ELSEWHERE = re.compile("error budget|give --seed")
+_SHOWN_ELSEWHERE = re.compile("error budget|give --seed|from the draws$|^R0 is for")
 
 
 class Report(ModelResult):
@@ -71,11 +72,12 @@ def report(
 
         heard.warnings += [text for text in messages.warnings if text not in heard.warnings]
     source = os.fspath(model) if isinstance(model, str | os.PathLike) else f"{loaded.name}.plume"
-    repeat = _command(source, {**options, **run, "out": "report.html"})
+    data = request["data"] if isinstance(request["data"], list | tuple) else [request["data"]]
+    folders = Folders(loaded, [source, request["draws"], *data])
+    words = _command(source, {**options, **run, "out": "report.html"})
     with collecting():
-        html = _render(
-            found, Messages([*heard.notes, *messages.notes], heard.warnings), repeat, run
-        )
+        said = Messages([*heard.notes, *messages.notes], distinct(heard.warnings))
+        html = _render(found, said, words, run, folders)
     if out is not None:
         write_whole({Path(out): html.encode(errors="replace")})
         note(f"saved {out}")
@@ -89,7 +91,7 @@ def _check_target(path: Path) -> None:
         raise InputError(f"{path} exists and is no report, so it is left as it is. Choose another.")
 
 
-def _command(source: str, options: Mapping[str, Any]) -> str:
+def _command(source: str, options: Mapping[str, Any]) -> list[str]:
     parts = ["epiplume", "report", source]
     for key, value in options.items():
         if isinstance(value, Mapping) and key in ("where", "column"):
@@ -101,7 +103,7 @@ def _command(source: str, options: Mapping[str, Any]) -> str:
             elif item is not None and item is not False and key != "cluster":
                 plain = isinstance(item, str | int | float | os.PathLike)
                 parts += [f"--{key.replace('_', '-')}", str(item) if plain else "FILE"]
-    return shlex.join(parts)
+    return parts
 
 
 def _picture(result: Result, caption: str, kind: str | None = None) -> dict[str, str]:
@@ -111,20 +113,12 @@ def _picture(result: Result, caption: str, kind: str | None = None) -> dict[str,
     found = {"caption": caption}
     for key, columns in ("wide", 2), ("narrow", 1):
         with in_columns(columns):
-            svg = plots.image(plots.plot(result, kind=kind), "svg")
+            figure = plots.plot(result, kind=kind)
+        if kind is None:  # its title is the model's, which the page has
+            figure.suptitle("").set_visible(False)
+        svg = plots.image(figure, "svg")
         found[key] = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
     return found
-
-
-def _cells(table: Table) -> dict[str, Any]:
-    columns = terminal.cells(table.take(slice(_MOST_ROWS)))
-    head, *rows = zip(*(texts for texts, _ in columns), strict=True)
-    return {
-        "head": head,
-        "rows": rows,
-        "text": [text for _, text in columns],
-        "left": max(0, len(table) - _MOST_ROWS),
-    }
 
 
 def _equations(model: Model) -> list[str]:
@@ -141,19 +135,33 @@ def _equations(model: Model) -> list[str]:
 def _worst_errors(forecast: Forecast) -> Table:
     table = forecast.table("budget")
     rows = [np.flatnonzero(table["variable"] == name) for name in dict.fromkeys(table["variable"])]
-    return table.take(
+    worst = table.take(
         [own[-1 - np.nan_to_num(table["solver_error"][own])[::-1].argmax()] for own in rows]
     )
+    errors = {
+        k.replace("_", " "): [float(f"{x:.2g}") for x in worst[k]]
+        for k in ("solver_error", "sampling_error")
+    }
+    times = map(forecast.model.axis.show, worst["time"])
+    return Table({"variable": worst["variable"], "time": times, **errors, "width": worst["width"]})
 
 
-def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[str, Any]) -> str:
+def _render(
+    found: ReportParts,
+    messages: Messages,
+    words: list[str],
+    run: Mapping[str, Any],
+    folders: Folders,
+) -> str:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     model, bands = found.forecast.model, found.forecast
     main = bands.table()
     formula = found.stability and found.stability.R0_formula
     loader = FileSystemLoader(Path(__file__).parent)
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, finalize=folders.hidden
+    )
     environment.trim_blocks = environment.lstrip_blocks = True
     return environment.get_template("page.html").render(
         found=found,
@@ -165,13 +173,24 @@ def _render(found: ReportParts, messages: Messages, repeat: str, run: Mapping[st
         messages=replace(
             messages, notes=[x for x in messages.notes if not _SHOWN_ELSEWHERE.search(x)]
         ),
-        command=repeat,
+        command=shlex.join(shown := [str(folders.hidden(x)) for x in words]),
+        moved=shown != words or folders.hidden(model.text) != model.text,
+        sentence=partial(
+            sentence,
+            names={
+                *model.inputs,
+                *model.states,
+                *model.definitions,
+                *model.outcomes,
+                *model.observations,
+            },
+        ),
         diagram=flow_diagram(model),
         equations=(equations := _equations(model)),
         more_equations=len(model.states) + len(model.definitions) - len(equations),
         formula=formula,
         ending=main.take(main["time"] == bands.times[-1]),
         budget=_worst_errors(bands) if isinstance(bands, Forecast) else None,
-        cells=_cells,
+        cells=tables.cells,
         picture=_picture,
     )
