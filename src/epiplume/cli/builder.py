@@ -20,6 +20,7 @@ from epiplume.errors import InputError, listing
 from epiplume.io.loading import gallery_table
 from epiplume.messages import note, warn
 from epiplume.options import Option
+from epiplume.options.docstrings import summary
 from epiplume.present import formats, terminal
 from epiplume.results import Table
 
@@ -40,7 +41,8 @@ def make_command(name: str) -> click.Command:
     # A flag that has no effect stays, so that no script breaks, but is not offered.
     hidden = "cluster" if declared and not declared.cluster else ""
     flags = [click_option(key, option, key == hidden) for key, option in options.items()]
-    make = partial(GroupedOptions, name, help=(text := inspect.getdoc(function) or ""))
+    text = summary(function)
+    make = partial(GroupedOptions, name, help=text)
     if name == "models":
         return make(params=[*flags], callback=lambda format, quiet: _print(gallery_table(), format))
     if name == "convert":

@@ -45,6 +45,7 @@ from epiplume.results import called
 
 T = TypeVar("T")
 _MOST_VARIABLES = 8
+_WEAK = 0.2  # a partial rank correlation
 _SPREADS = {"mcmc": "the posterior", "bootstrap": "the bootstrap estimates"}
 
 
@@ -94,8 +95,9 @@ class ReportParts:
             j = abs(own["prcc"]).argmax()
             most = called(self.forecast.model, own["parameter"][j])
             way = "rises" if own["prcc"][j] > 0 else "falls"
-            if own["lower"][j] <= 0 <= own["upper"][j]:
-                yield f"Over {self.spread}, no input has a clear effect on {name}."
+            if abs(own["prcc"][j]) < _WEAK or own["lower"][j] <= 0 <= own["upper"][j]:
+                others = ", random walks aside" * bool(self.forecast.model.walks)
+                yield f"Over {self.spread}, no one input has much effect on {name}{others}."
             else:
                 yield f"Over {self.spread}, {name} depends most on {most}, and {way} as that rises."
 
@@ -171,11 +173,12 @@ def _run(command: Any, model: Model, options: Mapping[str, Any], **more: Any) ->
     with collecting() as heard:
         result = command(model, **{**command.declaration.accepted(options), **more})
     named = f" These are options of `epiplume {command.__name__}`."
+    own = {*_OWN} - ({"until"} if "free" in command.declaration.options else set())  # of the data
     for say, texts in (note, heard.notes), (warn, heard.warnings):
         for text in texts:
             # An option that stands with its own command, in backticks, needs no more said.
             flags = re.findall(r"--([a-z-]+)", re.sub(r"`\w+ --[^`]*`", "", text))
-            foreign = {x.replace("-", "_") for x in flags} - {*_OWN}
+            foreign = {x.replace("-", "_") for x in flags} - own
             say(text.rstrip(".") + "." + named if foreign else text)
     return result
 

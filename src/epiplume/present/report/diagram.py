@@ -1,6 +1,7 @@
 """The flow diagram, as SVG: compartments in a row, with strata and stages as one."""
 
 from html import escape
+from itertools import chain
 
 from epiplume.model import Model, base_name
 from epiplume.model.field import Field
@@ -34,7 +35,9 @@ def _in_line(names: list[str], edges: Edges) -> list[str]:
     """Follow the flows from each compartment, so that most arrows join neighbours."""
     order: list[str] = []
     while left := [name for name in names if name not in order]:
-        order.append(next((x for x in left if order and (order[-1], x) in edges), left[0]))
+        onward = (x for x in left if order and (order[-1], x) in edges)
+        sources = (x for x in left if not any((other, x) in edges for other in left))
+        order.append(next(chain(onward, sources, left)))
     return order
 
 

@@ -23,6 +23,7 @@ _FULLER = {
     r"fuzzy, and so held at the nominal value here: (.*)": (
         r"Except in the fuzzy solution, the nominal values are used for \1"
     ),
+    r"rates that depend on time are held": r"For R0 and the equilibria, \g<0>",
     r"held at the nominal value: ": "These inputs are held at their nominal values: ",
     r"the best fit presses on a `require` line or a range, which the errors ignore": (
         "The best fit lies on a constraint or at the end of a range, and its standard errors do "
@@ -32,10 +33,10 @@ _FULLER = {
 
 
 def distinct(messages: Iterable[str]) -> list[str]:
-    """Two fits may say the same of one input, but for the last digits of where it lies."""
+    """Two commands may say the same, but for the last digits of a number or their own name."""
     found: dict[str, str] = {}
     for text in messages:
-        found.setdefault(re.sub(r", at [-+.e\d]+,", "", text), text)
+        found.setdefault(re.sub(r", at [-+.e\d]+,| These are options of .*", "", text), text)
     return list(found.values())
 
 

@@ -13,7 +13,7 @@ _MOST_ROWS = 60
 _HEADINGS = {"q0.5": "median", "r_hat": "R-hat", "ess_bulk": "ESS", "flag": "remark"}
 _HEADINGS |= {"never": "no value"}
 # The characters that fit on a phone, on a tablet and on the full page. page.html has the widths.
-_ROOM = {"small": 42, "medium": 62, "wide": 86}
+_ROOM = {"small": 45, "medium": 62, "wide": 86}
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _span(ends: tuple[float, float], digits: int) -> str:
 def _digits(low: float, high: float) -> int:
     """Enough that an interval such as 2025.6 to 2026.4 does not vanish."""
     if not 0 < high - low < math.inf:
-        return 6 if low == high else 3
+        return 3
     return min(8, max(3, 2 + math.floor(math.log10(max(-low, high) / (high - low)))))
 
 
@@ -76,6 +76,8 @@ def _cell(name: str, value: Any, digits: int) -> str:
         return str(value)
     if name == "never":
         return percent(value) if value else ""
+    if name == "nominal" and float(f"{value:.6g}") == value:  # as it was written
+        return _number(value, 6)
     if name == "r_hat":
         return f"{value:.3f}"
     return _number(value, 2 if name == "se" else digits)
