@@ -22,7 +22,7 @@ markdown_extensions:
   - tables
   - toc: {permalink: true}
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
 
 plugins:
@@ -32,7 +32,7 @@ plugins:
         python:
           options:
             extensions: [docs/tools/live_docstrings.py]
-            docstring_section_style: list
+            docstring_section_style: spacy
             heading_level: 1
             separate_signature: true
             line_length: 90
@@ -40,7 +40,7 @@ plugins:
             show_root_heading: true
             show_source: false
             merge_init_into_class: true
-            parameter_headings: false
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
   - Start:

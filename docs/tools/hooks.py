@@ -36,6 +36,8 @@ def on_config(config):
 def on_files(files, config):
     for name in NAMES:
         page = f"::: epiplume.{name}\n    options:\n      members: {MEMBERS.get(name, 'false')}\n"
+        if name in epiplume.COMMANDS:
+            page += "\n[Python](../python.md#results) lists what the result holds.\n"
         files.append(File.generated(config, f"api/{name}.md", content=page))
     for source, place in OUTSIDE.items():
         files.append(File.generated(config, place, abs_src_path=str(ROOT / source)))

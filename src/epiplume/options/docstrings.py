@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
 
+from epiplume.data.options import Reading
+from epiplume.engine import Numerics
 from epiplume.option import Option
 
 _HEADING = "\n\nArgs:\n"
@@ -21,13 +23,16 @@ _TABLES = {"draws": "path | DataFrame | dict | Draws | Result"}
 
 
 def describe(function: Callable[..., Any], options: Mapping[str, Option]) -> None:
-    """Add a section on the arguments to the docstring of `function`."""
+    """Add a section on the arguments to its docstring. The solver's and the reader's come last."""
     entries = [
         ("*" * (x.kind is x.VAR_POSITIONAL) + name, *_POSITIONAL[name])
         for name, x in inspect.signature(function).parameters.items()
         if x.kind not in (x.KEYWORD_ONLY, x.VAR_KEYWORD) and name not in options
     ]
-    entries += [(k, _type(k, x), _meaning(k, options)) for k, x in options.items()]
+    keys = sorted(
+        options, key=lambda k: (k in Reading.__annotations__, k in Numerics.__annotations__)
+    )
+    entries += [(k, _type(k, options[k]), _meaning(k, options)) for k in keys]
     lines = (f"    {name} ({kind}): {text}" for name, kind, text in entries)
     wrapper = textwrap.TextWrapper(92, subsequent_indent=" " * 8, break_on_hyphens=False)
     wrapped = (wrapper.fill(x) if len(x) > wrapper.width else x for x in lines)
