@@ -20,7 +20,7 @@ from tools.agreement import differences, picture_change
 from tools.examples import FIGURE, PAGES, has_examples, run_page
 
 STALE = "The page is out of date. `make docs` rewrites it; then check its text against the result."
-MOVED = 0.08  # of a picture's ink
+MOVED = 0.06  # of a picture's ink
 
 
 def read(page):
@@ -79,7 +79,7 @@ def test_links_lead_somewhere(page):
 def test_every_figure_is_shown_and_every_model_has_one():
     shown = {(page.parent / x).resolve() for page in PAGES for x in FIGURE.findall(read(page))}
     assert set((ROOT / "docs/figures").rglob("*.png")) == shown
-    gallery = read(ROOT / "docs/gallery.md")
+    gallery = read(ROOT / "docs/gallery.md").replace("\\\n", " ")
     pictured = re.findall(r"^epiplume \w+ (\S+) .*--plot", gallery, re.MULTILINE)
     assert set(ep.models()["name"]) == set(pictured)
 
