@@ -3,11 +3,13 @@
 import os
 from pathlib import Path
 
+from epiplume.commands.base import declared_options
 from epiplume.errors import InputError
 from epiplume.files import PathLike, write_whole
 from epiplume.io.loading import ModelLike, prepare
 from epiplume.io.sbml.writing import to_sbml
 from epiplume.messages import note
+from epiplume.options.docstrings import describe
 from epiplume.options.shared import Amounts, Set
 
 _SBML = (".xml", ".sbml")
@@ -34,3 +36,6 @@ def convert(
         write_whole({target: text.encode()})
         note(f"saved {target}")
     return text
+
+
+describe(convert, declared_options(convert))
