@@ -389,13 +389,17 @@ def test_draws_hold_their_inputs_until_these_are_released():
     held = drawing.answer(Question(edited))
     assert held["R0"]["value"] == "6"
     assert any("the draws give beta" in x for x in held["warnings"])
+    assert not any("nothing is fitted again" in x for x in held["warnings"])
+    seeded = drawing.answer(Question(TOWN.replace("I = 10", "I = 20")))
+    assert any("nothing is fitted again" in x for x in seeded["warnings"])
     assert [x["inputs"] for x in held["controls"][:3]] == [["beta"], ["gamma"], []]
     freed = drawing.answer(Question(edited, released=["beta"]))["R0"]["value"]
     assert [float(x.strip("()")) for x in freed.split() if x != "to"] == pytest.approx(
         [2, 1.64, 2.36], abs=0.06
     )
     assert drawing.answer(Question(edited, released=[*draws]))["R0"]["value"].startswith("1 (")
-    assert drawn(ep.parse(TOWN), draws=draws, set="gamma = 0.3")["R0"]["value"] == "2"
+    fixed = drawn(ep.parse(TOWN), draws=draws | {"bta": [1] * 300}, set="gamma = 0.3")
+    assert (fixed["R0"]["value"], "`bta` is not an input" in fixed["warnings"][0]) == ("2", True)
 
 
 def test_too_many_points_are_refused():

@@ -73,11 +73,11 @@ class Drawing:
         return found | asdict(messages)
 
     def _answer(self, question: Question) -> Json:
+        warn(*self._setup.warnings)
         model = self._setup.reader.build(question.text)
         offered = choices.choose_variables(model, None, list(model.observations))
         names = _panels(model, offered, question.variables or self._setup.variables or [])
-        wanted = [*model.scenarios][:1] if question.scenarios is None else question.scenarios
-        scenarios = [BASELINE, *[x for x in model.scenarios if x in wanted][:MAX_SCENARIOS]]
+        scenarios = [BASELINE, *_scenarios(model, question.scenarios)]
         options = self._options(model, question, names)
         _check_size(model.spanning(options.get("until"), options.get("every")), names, scenarios)
         runs = {x: _forecast(model, x, names, options) for x in scenarios}
@@ -125,8 +125,12 @@ class Drawing:
             )
         if not kept.keys() & model.inputs.keys():
             return {"draw_missing": None}
-        if (released := len(kept) < len(draws.columns)) and not self._setup.released:
-            note("the inputs that follow the draws were fitted with other values of the rest")
+        released, before = len(kept) < len(draws.columns), self._first.nominal
+        fixed = (
+            k for k in model.inputs if k in before and not (model.inputs[k].prior or k in kept)
+        )
+        if released or any(model.nominal[k] != before[k] for k in fixed):
+            warn("other inputs have changed since the draws were made, and nothing is fitted again")
         members = Members(Draws(kept, draws.weights))
         chosen = {"draws": members.typical(DRAFT) if question.draft else members.all()}
         return chosen | ({"draw_missing": True} if released else {})
@@ -159,6 +163,15 @@ def _panels(model: Model, offered: Sequence[str], wanted: Sequence[str]) -> list
     if len(moving) > _USUAL_PANELS:
         moving = [x for x in moving if x == base_name(x) or base_name(x) not in known]
     return sorted(moving or offered, key=lambda x: x not in model.observations)[:_USUAL_PANELS]
+
+
+def _scenarios(model: Model, wanted: Sequence[str] | None) -> list[str]:
+    chosen = (
+        [*model.scenarios][:1] if wanted is None else [x for x in model.scenarios if x in wanted]
+    )
+    if len(chosen) > MAX_SCENARIOS:
+        warn(f"only the first {MAX_SCENARIOS} of the scenarios are drawn")
+    return chosen[:MAX_SCENARIOS]
 
 
 def _check_size(model: Model, names: Sequence[str], scenarios: Sequence[str]) -> None:
