@@ -6,7 +6,8 @@ BUILD_SITE := NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 demo: .venv/.installed
 	$(BIN)/epiplume mcmc new-york --until 2020-04-19 --seed 1 --out demo
-	$(BIN)/epiplume forecast new-york --draws demo --variables admissions,R_t --seed 1 --plot demo/new-york.png
+	$(BIN)/epiplume forecast new-york --draws demo --until 2020-05-10 --variables admissions,R_t \
+		--seed 1 --plot demo/new-york.png
 
 test: .venv/.dev
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ plugins:
         python:
           options:
             extensions: [docs/tools/live_docstrings.py]
-            docstring_section_style: spacy
+            docstring_section_style: list
             heading_level: 1
             separate_signature: true
             line_length: 90

@@ -48,6 +48,7 @@ def on_page_markdown(markdown, page, **_):
     if page.file.src_uri.startswith("api/"):
         return markdown
     markdown = markdown.replace("<!-- the site lists the names here -->", _index())
+    markdown = markdown.replace("<!-- the site shows thumbnails here -->", _thumbnails(markdown))
     source = Path(page.file.abs_src_path).relative_to(ROOT).parent.as_posix()
 
     def moved(link):
@@ -71,6 +72,12 @@ def _index():
         for name, text in zip(NAMES, first, strict=True)
     )
     return "\n".join(["| name | what it is |", "|---|---|", *rows])
+
+
+def _thumbnails(markdown):
+    found = re.findall(r"\((figures/gallery/([\w-]+)\.png)\)", markdown)
+    links = (f'<a href="#{name}"><img src="{path}" alt="">{name}</a>' for path, name in found)
+    return f'<div class="thumbnails">{"".join(links)}</div>'
 
 
 def on_page_content(content, **_):

@@ -51,8 +51,8 @@ def load(source: PathLike, *, set: Lines = None, amounts: bool = False) -> Model
 
     Args:
         source: The path of a .plume or SBML file, or a name that `models` lists.
-        set: A line of the model language, or several. Each replaces the line that defines the
-            same name, or else is added.
+        set (str | list): A line of the model language, or several. Each replaces the line that
+            defines the same name, or else is added.
         amounts: Take SBML species as amounts, not as concentrations.
 
     Raises:
@@ -80,8 +80,8 @@ def parse(text: str, *, set: Lines = None) -> Model:
 
     Args:
         text: The model. Files that it names are looked for in the current folder.
-        set: A line of the model language, or several. Each replaces the line that defines the
-            same name, or else is added.
+        set (str | list): A line of the model language, or several. Each replaces the line that
+            defines the same name, or else is added.
 
     Raises:
         InputError: The model has a mistake. The message names the line.
