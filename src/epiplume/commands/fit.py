@@ -1,19 +1,20 @@
 """The best fit of a model to data, with its errors and the checks of its residuals."""
 
 from collections.abc import Iterable
-from typing import Annotated, Unpack
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Unpack
 
 import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine import ODE_SOLVERS, Simulator
+from epiplume.engine import SOLVERS, Simulator
 from epiplume.ensemble.predictive import expected
 from epiplume.errors import InputError, listing
 from epiplume.inference.best_fit import NEWTON, best_fit
 from epiplume.inference.estimates import without_steps
 from epiplume.inference.problem import Problem
-from epiplume.inference.profile_likelihood import Profile, profiles
+from epiplume.inference.profile_likelihood import Profile, profile_table, profiles
 from epiplume.inference.residual_checks import ResidualChecks, check_residuals
 from epiplume.inference.residual_model import ResidualModel
 from epiplume.inference.standard_errors import StandardErrors, critical_value
@@ -22,8 +23,11 @@ from epiplume.lazy import special, stats
 from epiplume.messages import note, plural, warn
 from epiplume.model import Draws
 from epiplume.options import Option, choices
-from epiplume.options.shared import Fitting
+from epiplume.options.shared import Fitting, Particles
 from epiplume.results import ModelResult, Table, Tables, figure
+
+if TYPE_CHECKING:
+    from epiplume.inference.stochastic_fit import StochasticFit
 
 _OPTIMISERS = {
     "levenberg-marquardt": "Levenberg–Marquardt",
@@ -59,13 +63,14 @@ class Fit(ModelResult):
         ]
 
     def usual_tables(self) -> Tables:
-        tables = {
+        tables: Tables = {
             "fit": self._main_table,
             "residuals": self._residual_table,
             "checks": self.checks.table,
-            "correlation": self._correlation_table,
+            "correlation": partial(self.errors.correlations, list(self.estimates)),
         }
-        return {**tables, "profile": self._profile_table} if self.profiles else tables
+        profile = partial(profile_table, list(self.estimates), self.profiles)
+        return {**tables, "profile": profile} if self.profiles else tables
 
     def plots(self) -> list[str]:
         kinds = {"profile": self.profiles, "curves": True, "residuals": self.checks.series}
@@ -123,23 +128,8 @@ class Fit(ModelResult):
         }
         return Table(columns)
 
-    @np.errstate(all="ignore")
-    def _correlation_table(self) -> Table:
-        se = np.where(self.errors.unknown, np.nan, self.errors.se)
-        matrix = self.errors.covariance / np.outer(se, se)
-        columns = dict(zip(self.estimates, matrix, strict=True))
-        return Table({"parameter": self.estimates}).beside(columns)
 
-    def _profile_table(self) -> Table:
-        rows = [
-            (name, *point)
-            for name, profile in zip(self.estimates, self.profiles, strict=True)
-            for point in zip(profile.values, profile.deviance, strict=True)
-        ]
-        return Table.of_rows(("parameter", "value", "deviance"), rows)
-
-
-_COMMAND = Command(solvers=ODE_SOLVERS, cluster=False, defaults={"rtol": 1e-10})
+_COMMAND = Command(solvers=(*SOLVERS, "master"), cluster=False, defaults={"rtol": 1e-10})
 
 
 @_COMMAND
@@ -147,14 +137,17 @@ def fit(
     model: ModelLike,
     *,
     profile: Annotated[bool, Option("", "Give profile-likelihood intervals.")] = False,
+    particles: Particles = None,
     **options: Unpack[Fitting],
-) -> Fit:
+) -> "Fit | StochasticFit":
     """Estimate the inputs from data, and check the residuals.
 
     Tables: fit, residuals, checks, correlation, profile. Plots: curves, residuals, profile.
     """
-    request = Request(_COMMAND, model, options)
-    problem, level, seed = request.problem(), request["level"], request.seed
+    request = Request(_COMMAND, model, options, particles=particles)
+    problem, level, seed = request.likelihood(), request["level"], request.seed
+    if problem.settings.random:
+        return _stochastic(request, problem, profile)
     if not problem.model.steps.isdisjoint(problem.free):
         return _with_walks(request, problem, profile)
     best = best_fit(problem, request["optimizer"], request["starts"], seed)
@@ -183,6 +176,19 @@ def fit(
         profiles=found if profile else [],
         residual_model=residual_model,
         _optimiser=best.optimiser,
+    )
+
+
+def _stochastic(request: Request, problem: Problem, profile: bool) -> "StochasticFit":
+    from epiplume.inference.stochastic_fit import fit_stochastic
+
+    exact = request["solver"] == "master"
+    if request["optimizer"] not in (None, "nelder-mead" * exact) or (profile and not exact):
+        option = "--profile" if profile and not exact else f"--optimizer {request['optimizer']}"
+        raise InputError(f"{option} does not support --solver {request['solver']}. Leave it out.")
+    starts = choices.whole(request.given.get("starts", 2 if exact else 8), "--starts", most=1000)
+    return fit_stochastic(
+        problem, starts, request.particles, request["level"], profile, request.seed
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
-from epiplume.engine import ODE_SOLVERS
+from epiplume.engine import SOLVERS
 from epiplume.errors import InputError, NoGradientError, listing, unknown
 from epiplume.inference.best_fit import check_calibration
 from epiplume.inference.checkpoints import identity_of, resumed
@@ -26,10 +26,17 @@ from epiplume.inference.problem import Problem
 from epiplume.io.loading import ModelLike
 from epiplume.lazy import xr
 from epiplume.messages import collecting, note, warn
-from epiplume.model import USUAL, Draws, Feature, require_support
+from epiplume.model import USUAL, Draws, Feature, Stream, require_support, stream
 from epiplume.model.timing import warn_of_timing
 from epiplume.options import Names, Option, choices, quantile_name
-from epiplume.options.shared import Calibration, CheckpointFolder, MaxRuns, Quantiles, Resume
+from epiplume.options.shared import (
+    Calibration,
+    CheckpointFolder,
+    MaxRuns,
+    Particles,
+    Quantiles,
+    Resume,
+)
 from epiplume.results import Table, Tables
 from epiplume.stats.quantiles import describe
 
@@ -39,7 +46,9 @@ METHODS = {
     "de": "differential-evolution MCMC",
     "laplace": "Laplace's approximation",
 }
+_DESCRIBED = METHODS | {"particle": "particle marginal Metropolis–Hastings"}
 _CHAINS, _RUNS = {"nuts": 16, "de": 64}, {"nuts": 20_000_000, "de": 2_000_000}
+_CHAINS["particle"], _RUNS["particle"] = 16, 400_000
 _FEW_INPUTS = 12  # up to which differential evolution is worth a try where NUTS fails
 _MOST_VALUES = 10**7  # in draws.csv by default, so that it can be read again
 
@@ -54,6 +63,7 @@ class Mcmc(Estimates):
     chains: int
     divergences: int
     pareto_k: float | None
+    particles: int | None
     variables: tuple[str, ...]
     _sample: Sample
     _derived: Table | None
@@ -69,6 +79,8 @@ class Mcmc(Estimates):
 
     def to_arviz(self) -> "xr.DataTree":
         """With the groups that ArviZ needs for `loo` and for predictive plots."""
+        if self.problem.settings.random:  # observations are not independent, given only the inputs
+            return xr.DataTree.from_dict({"posterior": self.to_xarray()})
         groups = observed_groups(self.problem, self._sample.values, self.seed or 0)
         if statistics := self._sample.statistics:
             flags = {"diverging": statistics["diverging"] > 0}
@@ -81,12 +93,16 @@ class Mcmc(Estimates):
 
     def description(self) -> list[str]:
         chains = {"nuts": f"{self.chains} NUTS chains", "de": f"{self.chains} chains"}
-        text = f"{len(self.draws):,} draws from {chains.get(self.method, METHODS[self.method])}"
+        if self.particles:
+            chains["particle"] = (
+                f"{self.chains} chains, with filters of {self.particles:,} particles"
+            )
+        text = f"{len(self.draws):,} draws from {chains.get(self.method, _DESCRIBED[self.method])}"
         evidence = f"; log evidence {self.log_evidence:.3f} ± {self.log_evidence_se:.1g}"
         return [text + evidence * math.isfinite(self.log_evidence)]
 
     def methods(self) -> Iterable[str]:
-        yield f"Their uncertainty is from {METHODS[self.method]} ({self.heading()[-1]})."
+        yield f"Their uncertainty is from {_DESCRIBED[self.method]} ({self.heading()[-1]})."
 
     def usual_tables(self) -> Tables:
         tables = dict(super().usual_tables())
@@ -137,7 +153,7 @@ def _summary(values: Array, levels: tuple[float, ...]) -> dict[str, Any]:
 
 
 _COMMAND = Command(
-    ODE_SOLVERS, USUAL - {Feature.LEAST_SQUARES}, cluster=False, defaults={"rtol": 1e-7}
+    (*SOLVERS, "master"), USUAL - {Feature.LEAST_SQUARES}, cluster=False, defaults={"rtol": 1e-7}
 )
 
 
@@ -153,6 +169,7 @@ def mcmc(
     ] = None,
     chains: Annotated[int | None, Option("N", "How many chains: 16 for nuts, 64 for de.")] = None,
     max_runs: MaxRuns = None,
+    particles: Particles = None,
     variables: Annotated[Names, Option("A,B", "Summarise these definitions or outcomes.")] = None,
     quantiles: Quantiles = None,
     out: CheckpointFolder = None,
@@ -166,8 +183,8 @@ def mcmc(
     if method not in (None, *METHODS):
         raise unknown("method", str(method), METHODS)
     own = {"samples": samples, "chains": chains, "max_runs": max_runs, "out": out, "resume": resume}
-    request = Request(_COMMAND, model, options, quantiles=quantiles, **own)
-    levels, problem = request.levels, request.problem()
+    request = Request(_COMMAND, model, options, quantiles=quantiles, particles=particles, **own)
+    levels, problem = request.levels, request.likelihood()
     require_support(problem.model, "`mcmc`", _COMMAND.supports)  # the data may have added lines
     names = (
         choices.choose_variables(problem.model, variables, [*problem.model.outcomes])
@@ -178,6 +195,8 @@ def mcmc(
     points = sample.values.reshape(len(problem.free), -1)
     draws = problem.draws(points)
     draws = problem.with_unused_inputs(draws, seed, problem.free if request["free"] else None)
+    if problem.settings.random:  # the steps of walks belong to the filter's paths
+        draws = Draws({k: x for k, x in draws.columns.items() if k not in problem.model.steps})
     share, share_error = problem.allowed_share
     return Mcmc(
         model=problem.model,
@@ -190,9 +209,10 @@ def mcmc(
         chains=sample.values.shape[1],
         divergences=int(np.sum(sample.statistics.get("diverging", 0))),
         pareto_k=sample.pareto_k,
+        particles=sample.particles,
         variables=tuple(names),
         _sample=sample,
-        _derived=_derived_table(problem, draws, names, levels, sample) if names else None,
+        _derived=_derived_table(problem, draws, names, levels, sample, seed) if names else None,
         problem=problem,
         levels=levels,
     )
@@ -201,6 +221,7 @@ def mcmc(
 def _sizes(request: Request, problem: Problem, method: str) -> tuple[int, int, int]:
     """The chains, the draws of each, and the runs."""
     usual = min(8192, max(2048, _MOST_VALUES // len(problem.model.uncertain) // 1024 * 1024))
+    usual = 4096 if method == "particle" else usual
     samples = choices.whole(request.given.get("samples", usual), "--samples", most=MAX_SAMPLES)
     if method == "laplace":
         if unused := request.given.keys() & {"chains", "max_runs"}:
@@ -214,6 +235,8 @@ def _sizes(request: Request, problem: Problem, method: str) -> tuple[int, int, i
 
 def _sample(request: Request, problem: Problem, method: str | None) -> tuple[str, Sample, int]:
     """The method that was used, its draws and the seed."""
+    if problem.settings.random:
+        return _of_a_stochastic_model(request, problem, method)
     try:
         if method == "laplace" and not request["resume"]:
             sample = sample_by_laplace(problem, _sizes(request, problem, method)[1], request.seed)
@@ -226,7 +249,9 @@ def _sample(request: Request, problem: Problem, method: str | None) -> tuple[str
             raise InputError(f"--method {method} does not support {reason}. {hint}") from None
         note(f"differential evolution is used, since NUTS does not support {reason}")
     if request["resume"]:
-        raise InputError("only NUTS keeps checkpoints, so this run cannot be resumed")
+        raise InputError(
+            "only NUTS and stochastic models keep checkpoints, so this cannot be resumed"
+        )
     return "de", _by_evolution(request, problem), request.seed
 
 
@@ -234,18 +259,51 @@ def _by_evolution(request: Request, problem: Problem) -> Sample:
     return sample_by_evolution(problem, *_sizes(request, problem, "de"), request.seed)
 
 
-def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[str, Sample, int]:
-    """If NUTS was only `chosen` for the user, and fails on a small model, the other has a try."""
-    chains, length, runs = _sizes(request, problem, "nuts")
+def _of_a_stochastic_model(
+    request: Request, problem: Problem, method: str | None
+) -> tuple[str, Sample, int]:
+    from epiplume.inference.mcmc.particle import sample_stochastic
+
+    if method not in (None, "de"):
+        raise InputError(
+            f"--method {method} needs gradients, which --solver {request['solver']} does not give. "
+            "Leave --method out."
+        )
+    sizes, exact = _sizes(request, problem, "particle"), request["solver"] == "master"
+    checkpoint = _checkpoint(
+        request, problem, *sizes[:2], particles=request["particles"], exact=exact
+    )
+    sample = sample_stochastic(problem, sizes, request.particles, checkpoint)
+    _finish(checkpoint, sample)
+    return "de" if exact else "particle", sample, checkpoint.seed
+
+
+def _checkpoint(
+    request: Request, problem: Problem, chains: int, length: int, **more: Any
+) -> Checkpoint:
     folder = None if request["out"] is None else Path(request["out"])
-    identity = identity_of([problem], seed=request["seed"], chains=chains, samples=length)
+    identity = identity_of([problem], seed=request["seed"], chains=chains, samples=length, **more)
     found = resumed(
         folder and folder / NAME, request["resume"], identity, partial(checkpoint_from, folder)
     )
-    checkpoint = found or Checkpoint(folder, request.seed, {**identity, "seed": request.seed})
     if found:
         note(f"going on from the checkpoint, seed {found.seed}")
-    fallback = chosen and len(problem.free) <= _FEW_INPUTS and not found
+    return found or Checkpoint(folder, request.seed, {**identity, "seed": request.seed})
+
+
+def _finish(checkpoint: Checkpoint, sample: Sample) -> None:
+    if sample.converged:
+        checkpoint.remove()
+    elif checkpoint.folder:
+        checkpoint.write(finished=True)
+        note("--resume with a larger --max-runs goes on from here")
+
+
+def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[str, Sample, int]:
+    """If NUTS was only `chosen` for the user, and fails on a small model, the other has a try."""
+    chains, length, runs = _sizes(request, problem, "nuts")
+    checkpoint = _checkpoint(request, problem, chains, length)
+    fallback = chosen and len(problem.free) <= _FEW_INPUTS and not checkpoint.saved
     with collecting() as heard:
         method, sample = "nuts", sample_by_nuts(problem, chains, length, runs, checkpoint, fallback)
         _checked(problem, sample)
@@ -259,11 +317,7 @@ def _by_nuts(request: Request, problem: Problem, chosen: bool) -> tuple[str, Sam
             method, sample, heard = "de", other, said
     note(*heard.notes)
     warn(*heard.warnings)
-    if sample.converged:
-        checkpoint.remove()
-    elif folder:
-        checkpoint.write(finished=True)
-        note("--resume with a larger --max-runs goes on from here")
+    _finish(checkpoint, sample)
     return method, sample, checkpoint.seed
 
 
@@ -278,15 +332,29 @@ def _checked(problem: Problem, sample: Sample) -> Sample:
 
 
 def _derived_table(
-    problem: Problem, draws: Draws, names: list[str], levels: tuple[float, ...], sample: Sample
+    problem: Problem,
+    draws: Draws,
+    names: list[str],
+    levels: tuple[float, ...],
+    sample: Sample,
+    seed: int,
 ) -> Table:
-    labels, values = derived(problem, draws, names)
+    model = problem.model
+    of_paths = problem.settings.random and any(
+        x in model.outcomes or changes_in_time(model, x) for x in names
+    )
+    if of_paths:
+        from epiplume.inference.particle_filter.paths import after_the_data
+
+        model, draws = after_the_data(problem, draws, None, seed)
+        draws = draws.keyed(stream(seed, Stream.SOLVER))
+    labels, values = derived(problem, model, draws, names)
     columns = _summary(np.nan_to_num(values, posinf=1e300), levels)
     columns = {
         k: np.where(np.isnan(values).any(axis=1), np.nan, np.where(x > 1e290, np.inf, x))
         for k, x in columns.items()
     }
-    if "r_hat" in sample.diagnostics and len(values) <= 1000:
+    if "r_hat" in sample.diagnostics and len(values) <= 1000 and not of_paths:
         columns |= diagnose(values.reshape(len(values), *sample.values.shape[1:]))
     times, own = zip(*labels, strict=True)
     return Table({"parameter": own, **columns, "time": times})

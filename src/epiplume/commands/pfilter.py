@@ -19,7 +19,6 @@ from epiplume.inference.particle_filter.sweep import MAX_PARTICLES, ParticleFilt
 from epiplume.inference.problem import Problem
 from epiplume.inference.setup import FILTERED
 from epiplume.io.loading import ModelLike
-from epiplume.lazy import special
 from epiplume.messages import note, plural, warn
 from epiplume.model import Draws, Feature, Stream, require_support, stream
 from epiplume.model.timing import warn_of_timing
@@ -30,9 +29,8 @@ from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.moments import Moments
 from epiplume.stats.quantiles import quantiles_of
 
-_RANKED = 4096  # particles of each filter, from which its quantiles are taken
+_RANKED = 2048  # particles of each filter, from which its quantiles are taken
 _FEW = 10  # effective particles
-_NOISY = 0.5  # a standard error of the log-likelihood
 
 
 class Filtered(ModelResult):
@@ -82,7 +80,7 @@ class Filtered(ModelResult):
         problem, seed, count = self.problem, self.seed or 0, self.options["paths"]
         model = following(problem.model, problem.series)
         own = Problem(model, problem.series, (), problem.settings)
-        particles = min(self.options["particles"], _RANKED * 4)
+        particles = min(self.options["particles"], _RANKED * 8)
         draws = filtered_draws(own, Draws({}), count, particles, seed)
         times = np.union1d(model.axis.adjusted(self.times[-1]).times(), self.times)
         keep = [curve_of(model, name) for name in self.variables]
@@ -143,9 +141,9 @@ def pfilter(
     logs = gains.cumsum(axis=0)
     if not np.isfinite(logs[-1]).any():
         raise tuning.collapse(of, filters, particles)
-    pooled = special.logsumexp(logs, axis=1) - math.log(len(filters))
+    pooled, errors = tuning.pooled(logs)
     weights = np.exp(logs - pooled[:, None]) / len(filters)
-    se = math.sqrt(len(filters)) * float(weights[-1].std(ddof=1)) if len(filters) > 1 else math.nan
+    se = float(errors[-1])
     _comment(of, sizes, particles, se, sum(x.failed for x in parts))
     return Filtered(
         model=model,
@@ -242,5 +240,5 @@ def _comment(of: ParticleFilter, sizes: Array, particles: int, se: float, failed
             f"the filter nearly collapses at {where}: its {particles:,} particles are worth "
             f"{least:.2g}. The log-likelihood may be too low by more than its error. {hint}"
         )
-    elif se > _NOISY:
-        warn(f"the log-likelihood is rough. The hardest row is {where}. {hint}")
+    elif se > tuning.ROUGH:
+        tuning.warn_of_roughness(of, index)

@@ -25,7 +25,7 @@ from epiplume.parallel import map_on_threads
 _INSTEAD = "Use the particle filter, with --solver gillespie or binomial."
 _MOST_WORK = 1e9  # multiplications for one likelihood
 _MOST_STEPS = 30_000  # of one member between two times; inputs that need more count as impossible
-_LANES = 16
+_LANES = 8
 _ROOM = 1.5
 
 
@@ -39,7 +39,9 @@ class ExactProblem(Problem):
         require_support(model, "--solver master", SUPPORTED, _INSTEAD)
         if any(x.op == "delayed" for x in graph.walk(model.resolve(parts))):
             raise InputError(f"--solver master does not support `delayed`. {_INSTEAD}")
-        self._chain = chain = Chain(model, parts, float(times[-1]), self._near_data(), _INSTEAD)
+        near = self._near_data()
+        self.near_data = np.array([near[name] for name in self.free])
+        self._chain = chain = Chain(model, parts, float(times[-1]), near, _INSTEAD)
         self._formulas = Formulas(chain.in_counts(parts))
         first = np.unique(chain.values(self._far_apart())["initial counts"], axis=1)
         chain.explore(first, room)
@@ -105,10 +107,16 @@ class ExactProblem(Problem):
         term = next(x for x in self.terms if (self.times[x.span] >= t).any())
         place = self.series.place(term.name, term.rows[np.argmax(self.times[term.span] >= t)])
         return ComputationError(
-            f"{place}: no path of the model leads from the counts before to those at "
+            f"{place}: no path of the model leads from the data before to those at "
             f"{self.model.axis.phrase(t)}. Check that row and the initial states, or observe the "
             "counts with a distribution."
         )
+
+    def impossible(self, draws: Draws) -> ComputationError:
+        """At the first row that is so for inputs whose paths come near the data."""
+        stages = self._course.run(self._chain.examples, partial(self._logs, terms=self.terms))
+        lost = (stage.time for stage, _, logs in stages if not np.isfinite(logs).any())
+        return self._impossible(next(lost, self._chain.end))
 
     def _block(self, draws: Draws) -> Array:
         values = self._chain.values(draws.take(np.arange(_LANES) % len(draws)))

@@ -151,6 +151,10 @@ class Problem:
     def log_likelihood_of(self, draws: Draws) -> Array:
         return self.log_likelihood(self.simulator.run(draws).values)
 
+    def impossible(self, draws: Draws) -> ComputationError:
+        """What to say when the likelihood is 0 at all of these."""
+        return impossible_data(self, np.array(list(draws.columns.values())))
+
     def log_likelihood_as_stated(self, values: Array, y: Array) -> Array:
         total = np.zeros(values.shape[2:])
         for term in self.likelihoods:

@@ -1,5 +1,6 @@
 """Profile likelihoods: hold one input at a value, refit the rest, and walk outwards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,7 @@ from epiplume.inference.multistart import Multistart
 from epiplume.inference.standard_errors import StandardErrors, critical_value, freedom
 from epiplume.messages import warn
 from epiplume.parallel import report_progress
+from epiplume.results import Table
 
 _STEPS = 60
 _STRIDE = 0.25  # of the root of the deviance, which is about linear in the input
@@ -25,6 +27,15 @@ class Profile:
     lower: float
     upper: float
     threshold: float
+
+
+def profile_table(names: Sequence[str], found: Sequence[Profile]) -> Table:
+    rows = [
+        (name, *point)
+        for name, profile in zip(names, found, strict=True)
+        for point in zip(profile.values, profile.deviance, strict=True)
+    ]
+    return Table.of_rows(("parameter", "value", "deviance"), rows)
 
 
 def profiles(

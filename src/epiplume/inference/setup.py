@@ -54,7 +54,8 @@ def for_likelihood(problem: Problem, command: str, exact: bool) -> Problem:
         return problem
     from epiplume.inference.exact_likelihood import ExactProblem
 
-    return ExactProblem(problem)
+    # The searches take their tolerance from rtol, and each likelihood is costly.
+    return ExactProblem(problem.using(settings=replace(problem.settings, rtol=1e-6)))
 
 
 def _resolving(series: Series, settings: Settings, options: Calibration) -> Settings:

@@ -1,5 +1,6 @@
 """Standard errors at a best fit, and what makes them meaningless."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,10 @@ from epiplume.errors import listing
 from epiplume.expr.graph import connected
 from epiplume.inference.multistart import Multistart
 from epiplume.inference.objective import Objective
+from epiplume.inference.problem import Problem
 from epiplume.lazy import special
 from epiplume.messages import warn
+from epiplume.results import Table
 
 # Differences give the information to about this share, so an eigenvalue below it is zero.
 _FLAT = 1e-10
@@ -23,6 +26,12 @@ class StandardErrors:
     se: Array  # infinite where not identifiable, NaN on a bound
     flags: list[str]
     unknown: Any  # which inputs the data cannot identify
+
+    @np.errstate(all="ignore")
+    def correlations(self, names: Sequence[str]) -> Table:
+        se = np.where(self.unknown, np.nan, self.se)
+        columns = dict(zip(names, self.covariance / np.outer(se, se), strict=True))
+        return Table({"parameter": names}).beside(columns)
 
 
 def freedom(search: Multistart) -> float:
@@ -60,7 +69,9 @@ def standard_errors(search: Multistart, point: Array) -> StandardErrors:
     flags = np.select(
         [unknown, on_bound, vague], ["not identifiable", "on a bound", "poorly determined"], ""
     )
-    _warn(search, point, on_bound & ~unknown, vague)
+    warn_of_bounds(problem, point, on_bound & ~unknown, vague)
+    if space.constrained and (space.margins(point[:, None]) > -1e-4).any():
+        warn("the best fit presses on a `require` line or a range, which the errors ignore")
     return StandardErrors(covariance, se, flags.tolist(), unknown)
 
 
@@ -119,8 +130,7 @@ def _observed_information(
     return observed
 
 
-def _warn(search: Multistart, point: Array, on_bound: Any, vague: Any) -> None:
-    problem, space = search.problem, search.space
+def warn_of_bounds(problem: Problem, point: Array, on_bound: Any, vague: Any) -> None:
     for name, value in zip(np.array(problem.free)[on_bound], point[on_bound], strict=True):
         warn(
             f"`{name}` is on a bound of its range, at {value:.6g}, so it has no standard error. "
@@ -128,5 +138,3 @@ def _warn(search: Multistart, point: Array, on_bound: Any, vague: Any) -> None:
         )
     if vague.any():
         warn(f"the data hardly narrow the range of {listing(np.array(problem.free)[vague])}")
-    if space.constrained and (space.margins(point[:, None]) > -1e-4).any():
-        warn("the best fit presses on a `require` line or a range, which the errors ignore")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.arrays import Array
+from epiplume.arrays import Array, aligned
 from epiplume.engine.master.chain import Chain, Values
 from epiplume.jit.ir import I64, Vectors
 from epiplume.jit.native import Native, compiled_once, new_function
@@ -81,12 +81,15 @@ class Propagation:
             counts = np.arange(longest.max())[:, None]
             weights = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
             weights *= counts < longest
-            arriving = np.maximum(rates.reshape(-1, len(mean))[self._entries], 0) / fastest
-            total, size = np.zeros(p.shape), len(self.places)
-            given = p.copy(), np.empty(p.shape), total, 1 - leaving / fastest, arriving
-            weights = np.ascontiguousarray(weights / weights.cumsum(axis=0)[-1])
-            _kernel(len(mean))(*given, weights, self._sources, self._ends, size, len(weights))
-            p = np.where(valid, total, np.nan)
+            arriving = aligned(len(self._entries), len(mean))
+            np.divide(rates.reshape(-1, len(mean))[self._entries].clip(0), fastest, out=arriving)
+            block, size = aligned(4, *p.shape), len(self.places)
+            block[0], block[2], block[3] = p, 0, 1 - leaving / fastest
+            weights = weights / weights.cumsum(axis=0)[-1]
+            _kernel(len(mean))(
+                *block, arriving, weights, self._sources, self._ends, size, len(weights)
+            )
+            p = np.where(valid, block[2], np.nan)
         return p
 
 

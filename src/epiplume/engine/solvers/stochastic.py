@@ -236,8 +236,7 @@ class Binomial(StochasticStepper):
     ) -> None:
         """All who leave, and then each flow's share of those that the flows before it left."""
         fn, totals = self.fn, list(accumulate(self.rates[r] for r in reversed(flows)))[::-1]
-        log_q = totals[0] * -h / fn.greatest(people, 1.0)
-        left = self.stream.binomial(people, -vmath.expm1(log_q), lanes, log_q)
+        left = self.stream.leaving(people, totals[0] * h / fn.greatest(people, 1.0), lanes)
         for r, total in zip(flows[:-1], totals, strict=False):
             share = fn.select(total > 0.0, self.rates[r] / total, 0.0)
             counts[r] = self.stream.binomial(left, share, lanes)

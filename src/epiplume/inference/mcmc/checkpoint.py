@@ -1,4 +1,4 @@
-"""The state of NUTS chains at each mode, as a checkpoint."""
+"""The state of NUTS chains at each mode, or of particle chains, as a checkpoint."""
 
 import time
 from dataclasses import dataclass, field
@@ -19,6 +19,9 @@ SECONDS = 5.0  # between checkpoints, so a short run writes none
 _ARRAYS = ("points", "centre", "draws", "statistics")
 _NUMBERS = ("step_size", "window", "target", "thin", "calls", "runs", "retuned")
 _AXES = ("top", "cross", "own")
+OF_PARTICLES = "particles"  # in place of a mode's number
+_PARTICLE_PARTS = {"archive", "kept", "first", "step", "thin", "log_weights", "z", "log_likelihood"}
+_PARTICLE_PARTS |= {"stride", "runs", "particles", "random"}
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Checkpoint:
 
     def keep(self, mode: int, chains: Nuts) -> None:
         state, rescaling = chains.state, chains.density.rescaling
-        self.saved[str(mode)] = {
+        parts = {
             **{name: getattr(state, name) for name in _ARRAYS + _NUMBERS},
             **{name: getattr(state.axes, name) for name in _AXES},
             **{f"rotation{k}": x for k, x in enumerate(rescaling.rotations)},
@@ -41,6 +44,10 @@ class Checkpoint:
             "rescaling": np.array([rescaling.precision, rescaling.pull]),
             "step": chains.density.step,
         }
+        self.hold(str(mode), parts)
+
+    def hold(self, name: str, parts: dict[str, Any]) -> None:
+        self.saved[name] = parts
         if time.monotonic() - self._written > SECONDS:
             self.write()
 
@@ -75,6 +82,9 @@ def checkpoint_from(folder: Path | None, record: Any, arrays: Any) -> Checkpoint
     for key in set(arrays) - {"record"}:
         mode, name = key.split()
         saved.setdefault(mode, {})[name] = x.item() if (x := arrays[key]).ndim == 0 else x
-    if any({*_ARRAYS, *_NUMBERS, *_AXES, "rescaling", "step"} - x.keys() for x in saved.values()):
+    of_nuts = {*_ARRAYS, *_NUMBERS, *_AXES, "rescaling", "step"}
+    if any(
+        (_PARTICLE_PARTS if k == OF_PARTICLES else of_nuts) - x.keys() for k, x in saved.items()
+    ):
         raise ValueError
     return Checkpoint(folder, int(record["seed"]), record["identity"], saved)

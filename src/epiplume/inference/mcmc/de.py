@@ -6,13 +6,16 @@ priors that depend on other inputs need no special moves.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from epiplume.arrays import Array, effective_size
 from epiplume.ensemble.members import Members
+from epiplume.errors import ComputationError
 from epiplume.inference.best_fit import check_calibration
 from epiplume.inference.mcmc.diagnostics import (
     converged,
@@ -22,7 +25,7 @@ from epiplume.inference.mcmc.diagnostics import (
     warn_of_far_tails,
 )
 from epiplume.inference.mcmc.sample import Sample
-from epiplume.inference.problem import Problem, impossible_data
+from epiplume.inference.problem import Problem
 from epiplume.inference.smc import anneal
 from epiplume.lazy import special
 from epiplume.model import Draws, Stream, stream
@@ -61,13 +64,16 @@ class Posterior:
     def draws(self, z: Array) -> Draws:
         return from_unit_cube(self.problem.model, special.ndtr(z), self.problem.free)
 
+    def _log_likelihood(self, draws: Draws) -> Array:
+        return self.problem.log_likelihood_of(draws)
+
     def at(self, z: Array) -> ChainStates:
         problem, parts = self.problem, []
         size = problem.simulator.chunk * problem.settings.threads
         for start in range(0, z.shape[1], size):
             draws = self.draws(z[:, start : start + size])
             allowed = problem.model.allows(problem.model.values(draws.columns))
-            found = problem.log_likelihood(problem.simulator.run(draws).values)
+            found = self._log_likelihood(draws)
             parts.append(np.where(allowed, found, -np.inf))
         self.runs += z.shape[1]
         return ChainStates(z, np.concatenate(parts))
@@ -100,7 +106,7 @@ class Posterior:
         self,
         states: ChainStates,
         offer: ChainStates,
-        proposal: "IndependenceProposal",
+        proposal: "Proposal",
         power: float = 1.0,
     ) -> None:
         """To a draw from `proposal`, which forgets the past at once where the proposal is good."""
@@ -111,10 +117,12 @@ class Posterior:
         """From the prior to the posterior by small powers of the likelihood, so no mode is lost."""
         states = self.at(self.rng.standard_normal((len(self.problem.free), 4 * count)))
         if not np.isfinite(states.log_likelihood).any():
-            points = np.array(list(self.draws(states.z[:, :512]).columns.values()))
-            raise impossible_data(self.problem, points)
+            raise self._impossible(self.draws(states.z[:, :512]))
         start = states.take(np.isfinite(states.log_likelihood)), 0.0
         return anneal(start, _increment, partial(self._raise_power, count), _MAX_STAGES)[0]
+
+    def _impossible(self, draws: Draws) -> ComputationError:
+        return self.problem.impossible(draws)
 
     def _raise_power(self, count: int, tempered: Tempered, increment: float) -> Tempered:
         states, power = tempered[0], tempered[1] + increment
@@ -166,65 +174,85 @@ class IndependenceProposal:
         return np.asarray(constant - (_FREEDOM + p) / 2 * np.log1p(squares / _FREEDOM))
 
 
+class Proposal(Protocol):
+    def sample(self, count: int, rng: np.random.Generator) -> Array: ...
+
+    def log_density(self, z: Array) -> Array: ...
+
+
+@dataclass
 class Chains:
-    """Started from a tempered population, which then serves as the archive."""
+    """`kept` is [input, chain, draw]. This round fills it from `first` on, and is at `step`."""
 
-    def __init__(self, posterior: Posterior, count: int) -> None:
-        population = posterior.temper(max(_POPULATION, 2 * count))
-        for _ in range(_TUNING):
-            posterior.evolve(population, population.z.copy(), tune=True)
-        self._posterior, self._count = posterior, count
-        self._archive, self._proposal = population.z, IndependenceProposal(population.z)
-        self._states = population.take(posterior.rng.permutation(population.z.shape[1])[:count])
-        self.log_weights: list[Array] = []  # of the independent proposals, for the evidence
+    posterior: Posterior
+    archive: Array
+    proposal: Proposal
+    states: ChainStates
+    kept: Array
+    offers: int = 1  # independent proposals to each step of differential evolution
+    first: int = 0
+    step: int = 0
+    thin: int = 1
+    log_weights: Array = field(default_factory=lambda: np.empty(0))  # of those, for the evidence
 
-    def sample(self, length: int, max_runs: int) -> tuple[Array, dict[str, Array]]:
-        """[input, chain, draw], and their diagnostics.
-
-        Until the draws are nearly independent, the chains run as long again and every second stays.
-        """
-        kept, thin = np.empty((len(self._archive), self._count, 0)), 1
+    def sample(
+        self,
+        max_runs: int,
+        enough: Callable[[dict[str, Array]], bool],
+        on_progress: Callable[["Chains"], None] = lambda chains: None,
+    ) -> dict[str, Array]:
+        """Until they are good `enough`, the chains run as long again, and half the draws stay."""
+        length = self.kept.shape[2]
         while True:
-            kept = np.concatenate([kept, self._advance(length - kept.shape[2], thin)], axis=2)
-            draws = self._posterior.draws(kept.reshape(len(kept), -1))
-            found = diagnose(np.array(list(draws.columns.values())).reshape(kept.shape))
-            next_round = 2 * len(draws) * thin
-            if (
-                nearly_independent(found, len(draws))
-                or self._posterior.runs + next_round > max_runs
-            ):
-                return kept, found
-            kept, thin = kept[..., (length - 1) % 2 :: 2], 2 * thin
+            while self.step < (steps := (length - self.first) * self.thin):
+                report_progress("sampling", self.step, steps)
+                self._advance(min(_AHEAD, steps - self.step))
+                on_progress(self)
+            found = diagnose(self.values())
+            next_round = (1 + self.offers) * self.kept[0].size * self.thin
+            if enough(found) or self.posterior.runs + next_round > max_runs:
+                return found
+            half = self.kept[..., (length - 1) % 2 :: 2].copy()
+            self.kept[..., : half.shape[2]] = half
+            self.first, self.step, self.thin = half.shape[2], 0, 2 * self.thin
 
-    def _advance(self, length: int, thin: int) -> Array:
-        posterior, proposal, count = self._posterior, self._proposal, self._count
-        fresh = np.empty((len(self._archive), count, length))
-        for step in range(length * thin):
-            if step % _AHEAD == 0:
-                offers = posterior.at(proposal.sample(_AHEAD * count, posterior.rng))
-                self.log_weights.append(offers.log_density() - proposal.log_density(offers.z))
-                report_progress("sampling", step, length * thin)
-            posterior.evolve(self._states, self._archive)
-            offer = offers.take(np.arange(count) + step % _AHEAD * count)
-            posterior.independence_step(self._states, offer, proposal)
-            fresh[..., step // thin] = self._states.z
-        return fresh
+    def values(self) -> Array:
+        draws = self.posterior.draws(self.kept.reshape(len(self.kept), -1))
+        return np.array(list(draws.columns.values())).reshape(self.kept.shape)
+
+    def evidence(self) -> tuple[float, float]:
+        """Its log and the standard error of that, by importance sampling."""
+        weights = np.exp(self.log_weights - (top := self.log_weights.max()))
+        error = weights.std() / weights.mean() / math.sqrt(len(weights))
+        return float(top + np.log(weights.mean())), float(error)
+
+    def _advance(self, steps: int) -> None:
+        posterior, proposal, count = self.posterior, self.proposal, self.kept.shape[1]
+        offers = posterior.at(proposal.sample(_AHEAD * count * self.offers, posterior.rng))
+        logs = offers.log_density() - proposal.log_density(offers.z)
+        self.log_weights = np.append(self.log_weights, logs)
+        for rows in np.arange(len(logs)).reshape(_AHEAD, self.offers, count)[:steps]:
+            posterior.evolve(self.states, self.archive)
+            for own in rows:
+                posterior.independence_step(self.states, offers.take(own), proposal)
+            self.kept[..., self.first + self.step // self.thin] = self.states.z
+            self.step += 1
 
 
 def sample_by_evolution(
     problem: Problem, chains: int, length: int, max_runs: int, seed: int
 ) -> Sample:
+    """The chains start from a tempered population, which then serves as the archive."""
     posterior = Posterior(problem, stream(seed, Stream.MCMC))
-    sampler = Chains(posterior, chains)
-    z, diagnostics = sampler.sample(length, max_runs)
-    draws, logs = posterior.draws(z.reshape(len(z), -1)), np.concatenate(sampler.log_weights)
-    values, weights = np.array(list(draws.columns.values())), np.exp(logs - logs.max())
+    population = posterior.temper(max(_POPULATION, 2 * chains))
+    for _ in range(_TUNING):
+        posterior.evolve(population, population.z.copy(), tune=True)
+    z, kept = population.z, np.empty((len(problem.free), chains, length))
+    states = population.take(posterior.rng.permutation(z.shape[1])[:chains])
+    sampler = Chains(posterior, z, IndependenceProposal(z), states, kept)
+    diagnostics = sampler.sample(max_runs, partial(nearly_independent, draws=chains * length))
+    draws, values = posterior.draws(kept.reshape(len(z), -1)), sampler.values()
     check_calibration(problem, np.array(list(Members(draws).typical(8).columns.values())))
     warn_of_far_tails(problem, values)
-    return Sample(
-        values.reshape(z.shape),
-        diagnostics,
-        converged(problem, diagnostics) & nothing_missed(problem, draws, seed),
-        float(logs.max() + np.log(weights.mean())),
-        float(weights.std() / weights.mean() / math.sqrt(len(weights))),
-    )
+    trusted = converged(problem, diagnostics) & nothing_missed(problem, draws, seed)
+    return Sample(values, diagnostics, trusted, *sampler.evidence())

@@ -18,10 +18,10 @@ def changes_in_time(model: Model, name: str) -> bool:
 
 
 def derived(
-    problem: Problem, draws: Draws, names: Sequence[str]
+    problem: Problem, model: Model, draws: Draws, names: Sequence[str]
 ) -> tuple[list[tuple[float, str]], Array]:
     """A (time, name) for each row of values. What does not change has the time NaN."""
-    model, labels, rows = problem.model, list[tuple[float, str]](), []
+    labels, rows = list[tuple[float, str]](), []
     axis = replace(model.axis, end=max(model.axis.end or -np.inf, problem.times.max()))
     settings = replace(problem.settings, max_steps=10 * problem.settings.max_steps)
     for changing, times in (False, np.array([axis.start])), (True, axis.times()):

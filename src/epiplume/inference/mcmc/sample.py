@@ -15,3 +15,4 @@ class Sample:
     statistics: dict[str, Array] = field(default_factory=dict)  # [chain, draw]
     modes: Array | None = None  # [chain, draw]: which each draw is from, if there are several
     pareto_k: float | None = None
+    particles: int | None = None

@@ -8,12 +8,24 @@ from epiplume.arrays import Array
 from epiplume.ensemble.failures import Failures
 from epiplume.errors import ComputationError
 from epiplume.inference.particle_filter.sweep import ParticleFilter, Sweep
+from epiplume.lazy import special
+from epiplume.messages import warn
 from epiplume.model import Draws
 from epiplume.model.families import EXACT
 from epiplume.model.sampling import with_walks
 
 LEAST, MOST = 64, 2**15  # particles that are chosen unasked
+ROUGH = 0.5  # a standard error of the log-likelihood
 _POINTS, _REPEATS = 6, 8
+
+
+@np.errstate(all="ignore")
+def pooled(logs: Array) -> tuple[Array, Array]:
+    """The log of the mean likelihood of the filters along the last axis, and its standard error."""
+    count = logs.shape[-1]
+    mean = special.logsumexp(logs, axis=-1) - math.log(count)
+    squares = (np.expm1(logs - mean[..., None]) ** 2).sum(axis=-1)
+    return mean, np.sqrt(squares / np.float64(count * (count - 1)))
 
 
 @np.errstate(all="ignore")
@@ -62,6 +74,10 @@ def advice(of: ParticleFilter, index: int) -> str:
     else:
         other = "or let the `observe` line allow more scatter"
     return f"Check that row and the inputs. If they are right, raise --particles, {other}."
+
+
+def warn_of_roughness(of: ParticleFilter, index: int) -> None:
+    warn(f"the log-likelihood is rough. The hardest row is {of.place(index)}. {advice(of, index)}")
 
 
 def collapse(of: ParticleFilter, draws: Draws, particles: int) -> ComputationError:

@@ -4,6 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epiplume.commands.pfilter import Filtered
+from epiplume.inference.stochastic_fit import StochasticFit
 from epiplume.present.plots import style
 from epiplume.present.plots.forecast import draw_bands
 from epiplume.present.plots.solve import worth_drawing
@@ -41,4 +42,14 @@ def paths(result: Filtered) -> Figure:
         x, some = style.time_axis(axes, result.model.axis, times), values[row, :, :500]
         lines = axes.plot(x, some, color=style.BLUE, lw=0.6, alpha=min(1, 3 / some.shape[1] ** 0.5))
         lines[0].set_label(f"{some.shape[1]:,} paths, given all the data")
+    return figure
+
+
+def climbs(result: StochasticFit) -> Figure:
+    assert result.trace is not None
+    figure, (axes,) = style.panels(result.model.title, ["iterated filtering from each start"])
+    lines = axes.plot(range(1, len(result.trace) + 1), result.trace, color=style.BLUE, lw=0.8)
+    lines[0].set_label("with random steps of the inputs")
+    axes.axhline(top := result.log_likelihood, color=style.RED, label="at the estimate")
+    axes.set(xlabel="pass", ylabel="log-likelihood", ylim=(top - 30, top + 3))
     return figure
