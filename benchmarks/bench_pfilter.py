@@ -78,7 +78,8 @@ def peer(data):
 
 def main():
     if not DATA.exists():
-        return remark("the Consett data are not beside this checkout, so pfilter is not measured")
+        remark("the Consett data are not beside this checkout, so pfilter is not measured")
+        return
     data = pd.read_csv(DATA).iloc[:WEEKS]
     model = ep.parse(MODEL, set=[f"{name} = {x}" for name, x in INPUTS.items()])
     options = {"solver": "binomial", "step": 1 / 7, "particles": PARTICLES, "replicates": FILTERS}

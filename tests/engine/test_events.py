@@ -170,6 +170,7 @@ def test_a_policy_can_follow_the_incidence():
     ("lines", "cause"),
     [
         ("time 0 to 5 ;;" + BALL, "at t = 3: an event fires again.*when x < 0"),
+        ("time 0 to 5 ;;" + BALL + "; x = 0", "at t = 3: an event fires again"),
         (
             "time 0 to 5 ;; init x = 0 ;; when x < 1: x = 2 ;; when x > 1: x = 0",
             "set each other off.*when x < 1",
@@ -307,3 +308,10 @@ def test_mcmc_says_when_it_has_no_gradient(line, method):
     found = ep.mcmc(m, data={"time": range(7), "y": ep.solve(m)["x"]}, seed=1, samples=2048)
     assert (found.method, said(found.notes, "NUTS does not support")) == (method, method == "de")
     assert found.draws["r"].mean() == pytest.approx(0.4, abs=found.draws["r"].std() / 4)
+
+
+def test_resets_that_come_ever_sooner_may_end_by_themselves():
+    found = ep.solve(
+        model("init a = 0 ;; init b = 1 ;; a' = 1 ;; b' = -1 ;; when a > b: a = 0"), at=3
+    )
+    assert found["a"] == pytest.approx([2])

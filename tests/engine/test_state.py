@@ -56,7 +56,9 @@ def test_resampled_members_share_their_past_and_not_their_future():
     state.resample(np.full(19, 18))
     state.rekey(np.arange(19.0))
     after = state.advance(30, stop=True)
-    assert np.ptp(after[2, 0]) < 0.3 * np.ptp(before[2, -1])  # six days of the week are shared
+    assert (
+        abs(after[2, 0] - before[2, -1, 18]).max() < 50 < np.ptp(before[2, -1])
+    )  # six days of the week are shared
     assert len(set(after[2, -1])) > 10
 
 

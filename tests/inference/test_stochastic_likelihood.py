@@ -236,7 +236,7 @@ def test_forecasts_and_outcomes_go_on_from_the_data(solver):
 
 
 def test_a_backtest_goes_on_from_each_origin():
-    data = {"time": range(1, 5), "X": [22, 21, 6, 5]}
+    data = {"time": range(1, 5), "X": [22, 17, 11, 8]}
     found = ep.backtest(
         model(DEATH + ";; observe X exactly"),
         data=data,
@@ -246,7 +246,7 @@ def test_a_backtest_goes_on_from_each_origin():
         samples=512,
         seed=1,
     )
-    assert found.quantiles.max() <= 6 and found.quantiles.min() <= 1
+    assert found.quantiles.max() == 11 and 2 <= found.quantiles.min() <= 4
 
 
 def test_an_open_population_with_forcing_and_an_event_is_exact():

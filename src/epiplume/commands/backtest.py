@@ -88,7 +88,8 @@ class Backtest(ModelResult):
             "model" * (len(self.relative_wis) == 1),
             "failed" * (not self.points["failed"].any()),
         }
-        return Table({k: x for k, x in self.table().columns.items() if k not in left})
+        columns = self.table().columns
+        return Table({k: columns[k] for k in ("model", *columns) if k not in left})
 
     def last_model(self) -> Any:
         """The rows of the only model, or of the ensemble."""

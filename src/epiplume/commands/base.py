@@ -24,6 +24,7 @@ from epiplume.model.scenarios import under
 from epiplume.model.timing import warn_of_timing
 from epiplume.model.walks import reaching
 from epiplume.options import Option, choices
+from epiplume.options.docstrings import describe
 from epiplume.options.shared import Filtering
 from epiplume.results import Result
 
@@ -86,6 +87,7 @@ class Command:
 
         keywords = (inspect.Parameter(k, subject.KEYWORD_ONLY, default=x) for k, x in usual.items())
         vars(run).update(declaration=self, __signature__=inspect.Signature([subject, *keywords]))
+        describe(run, self.options)
         return run
 
     def accepted(self, options: Mapping[str, Any]) -> dict[str, Any]:

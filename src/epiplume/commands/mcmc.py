@@ -48,7 +48,7 @@ METHODS = {
 }
 _DESCRIBED = METHODS | {"particle": "particle marginal Metropolis–Hastings"}
 _CHAINS, _RUNS = {"nuts": 16, "de": 64}, {"nuts": 20_000_000, "de": 2_000_000}
-_CHAINS["particle"], _RUNS["particle"] = 16, 400_000
+_RUNS["particle"] = 400_000
 _FEW_INPUTS = 12  # up to which differential evolution is worth a try where NUTS fails
 _MOST_VALUES = 10**7  # in draws.csv by default, so that it can be read again
 
@@ -228,7 +228,9 @@ def _sizes(request: Request, problem: Problem, method: str) -> tuple[int, int, i
             flags = listing("--" + name.replace("_", "-") for name in sorted(unused))
             warn(f"--method laplace has no chains, and ignores {flags}")
         return 1, samples, 0
-    chains = choices.whole(request.given.get("chains", _CHAINS[method]), "--chains", 2, 4096)
+    # R-hat settles only in chains of some length.
+    usual = min(16, max(4, samples // 256)) if method == "particle" else _CHAINS[method]
+    chains = choices.whole(request.given.get("chains", usual), "--chains", 2, 4096)
     runs = choices.whole(request.given.get("max_runs", _RUNS[method]), "--max-runs", most=1e15)
     return chains, max(8, -(-samples // chains)), runs
 

@@ -8,6 +8,7 @@ from epiplume.jit.ir import F64, Index, Value
 MOST_AT_ONCE = 1000  # firings at one instant
 _QUICK = 1e-9  # of the time span: a second firing as soon as this is chatter
 _QUICK_SWITCHES = 8  # a path may graze a threshold
+_QUICK_RESETS = 200
 
 
 class Triggers:
@@ -23,7 +24,8 @@ class Triggers:
         for k in ws.each(ws.system.reacting):
             self.fired[k] = -math.inf
         self._settled = ws.fn.variable(resumed)  # what holds now has already fired
-        self._quick = ws.fn.variable(ws.fn.vector(0.0))
+        self._quick, self._resets = (ws.fn.variable(ws.fn.vector(0.0)) for _ in range(2))
+        self._hasty = ws.fn.variable(ws.fn.vector(-1.0))  # the trigger that has just fired too soon
 
     def _again(self, k: Index, lanes: Value) -> Value:
         """Note a firing, and say where it follows the last too soon."""
@@ -32,6 +34,15 @@ class Triggers:
         self.fired.set(k, ws.t.get(), lanes)
         result: Value = lanes & (gap > 0.0) & (gap < (ws.args["end"] - ws.args["start"]) * _QUICK)
         return result
+
+    def _judge(self, hasty: Value, still_true: Value) -> None:
+        """An event that undoes its own condition may come ever sooner and then rightly stop.
+
+        One that leaves that to the rates, as a bounce does, would soon be stepped over.
+        """
+        self._resets.set(self._resets.get() + 1.0, hasty & still_true.eq(0.0))
+        resets = self._resets.get()
+        self._ws.stop(hasty & (resets.eq(0.0) | (resets > float(_QUICK_RESETS))), Status.CHATTERING)
 
     def fire_one(self, lanes: Value, so_far: Value) -> Value:
         """Carry out the pending trigger of the highest priority. Returns the lanes that had one."""
@@ -43,11 +54,16 @@ class Triggers:
         for k in ws.each(self._count):
             self._pending.set(k, 1.0, lanes & (found[k] > self._held[k]) & ~self._settled.get())
             self._held.set(k, found[k], lanes)
+            self._judge(
+                self._hasty.get().eq(number := k.to(F64) if isinstance(k, Value) else float(k)),
+                found[k],
+            )
             priority = found[self._count + k]
             better = (self._pending[k] > 0.0) & ((chosen.get() < 0.0) | (priority > highest.get()))
-            chosen.set(k.to(F64) if isinstance(k, Value) else float(k), better)
+            chosen.set(number, better)
             highest.set(priority, better)
         self._settled.set(False)
+        self._hasty.set(-1.0)
         firing: Value = lanes & ws.running.get() & (chosen.get() >= 0.0)
         ws.stop(firing & (so_far >= float(MOST_AT_ONCE)), Status.CASCADE)
         for k, trigger in enumerate(triggers):
@@ -56,7 +72,7 @@ class Triggers:
                 ws.change(trigger.changes, due, self._counting)
                 quick = self._again(k, due)
                 if not self._counting:  # random events can be as close as they like
-                    ws.stop(quick, Status.CHATTERING)
+                    self._hasty.set(float(k), quick)
         result: Value = firing & ws.running.get()
         return result
 

@@ -120,7 +120,6 @@ class Course:
         if sum(x.flows.work(chain.examples) for x in self.stages if x.flows) > most:
             raise InputError(f"the master equation is past the limit of work. {chain.instead}")
 
-    @np.errstate(all="ignore")
     def run(
         self, values: Values, weigh: Weighing | None = None, most: float = np.inf
     ) -> Iterator[tuple[Stage, Array, Array]]:
@@ -135,13 +134,21 @@ class Course:
             p = stage.events @ p
             logs = weigh and weigh(stage.time, chain.states[:, stage.places], values)
             if logs is not None:
-                logs = np.nan_to_num(np.log(p) + logs, nan=-np.inf, neginf=-np.inf)
-                top = logs.max(axis=0)
-                p = np.exp(logs - np.where(np.isfinite(top), top, 0))
-                total = p.cumsum(axis=0)[-1]
-                p, scale = p / np.where(total > 0, total, 1), scale + top + np.log(total)
+                p, gain = _weighed(p, logs)
+                scale = scale + gain
             yield stage, p, scale
             p = stage.onward @ p
+
+
+@np.errstate(all="ignore")
+def _weighed(p: Array, logs: Array) -> tuple[Array, Array]:
+    """The probabilities given the data, and the log of what they added up to before scaling."""
+    logs = np.log(p) + logs
+    logs = np.where(logs > -np.inf, logs, -np.inf)
+    top = logs.max(axis=0)
+    p = np.exp(logs - np.where(np.isfinite(top), top, 0))
+    total = p.cumsum(axis=0)[-1]  # in order, whatever the other members
+    return p / np.where(total > 0, total, 1), top + np.log(total)
 
 
 def _distances(links: Any, sources: Any) -> Array:

@@ -7,6 +7,7 @@ noisy the estimates are (Andrieu, Doucet and Holenstein 2010).
 import json
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -178,6 +179,11 @@ def _restored(posterior: Posterior, saved: dict[str, Any]) -> Chains:
     )
 
 
+def _enough(draws: int, found: dict[str, Array]) -> bool:
+    """Too few draws never pass, so those stop once a longer run would add nothing."""
+    return good_enough(found) or (draws < 2048 and np.min(found["ess_bulk"]) > 0.6 * draws)
+
+
 def sample_stochastic(
     problem: Problem,
     sizes: tuple[int, int, int],
@@ -190,7 +196,9 @@ def sample_stochastic(
     saved = checkpoint.saved.get(OF_PARTICLES)
     chains = _restored(posterior, saved) if saved else _warmed_up(posterior, *sizes[:2])
     diagnostics = chains.sample(
-        sizes[2], good_enough, lambda x: checkpoint.hold(OF_PARTICLES, _saved(x))
+        sizes[2],
+        partial(_enough, sizes[0] * sizes[1]),
+        lambda x: checkpoint.hold(OF_PARTICLES, _saved(x)),
     )
     values = chains.values()
     warn_of_timing(problem.model, problem.draws(values[:, :, -1]))

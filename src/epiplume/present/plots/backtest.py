@@ -43,7 +43,11 @@ def forecasts(result: Backtest) -> Figure:
             shown = (final.times >= span[0]) & (final.times <= span[1])
             style.draw_data(axes, axis, final.times[shown], final.values[name][shown], "final data")
             top = np.nanmax(final.values[name][shown], initial=0)
-            axes.set_ylim(top=min(axes.get_ylim()[1], 2.2 * top) if top > 0 else None)
+            low, high = axes.get_ylim()
+            if 0 < 2.2 * top < high:
+                axes.set_ylim(
+                    max(low, min(0, np.nanmin(quantiles[0, own])) - 0.05 * top), 2.2 * top
+                )
     return figure
 
 
