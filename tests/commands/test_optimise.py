@@ -149,6 +149,12 @@ def test_dates_and_scenarios():
     assert said(found.warnings, "`day` does not change", "--scenario act")
 
 
+def test_a_choice_that_a_scenario_also_changes():
+    assert best(DATED, "r=1..2", minimise="r").policy == {"r": 1}
+    with pytest.raises(ep.InputError, match="--minimise: `r` changes over time"):
+        best(DATED, "r=1..2", minimise="r", scenario="act")
+
+
 def test_steps_strict_limits_and_require():
     assert best(BASE, "a=0..10 by 2", minimise="(a - 4.9)^2").policy == {"a": 4}
     assert best(BASE, "a=0..10 by 1", maximise="a", subject_to="a < 7").policy == {"a": 6}
@@ -242,7 +248,7 @@ def test_the_error_of_a_difference_is_paired():
         ("c=0..1", {"set": "c = 2 * a"}, "follows from a formula"),
         (["a=0..1", "a=0..2"], {}, "twice"),
         ("a=0..1", {"maximise": "loss"}, "either --minimise or --maximise"),
-        ("a=0..1", {"minimise": "los"}, "(?s)--minimise.*loss"),
+        ("a=0..1", {"minimise": "los"}, r"--minimise.*\n    los\n    \^\^\^\n.*loss"),
         ("a=0..1", {"quantile": 90}, "from 0 to 1"),
         ("a=0..1", {"subject_to": "loss == 1"}, "takes an inequality"),
         ("a=0..1", {"subject_to": "loss <"}, "lacks an expression"),

@@ -162,7 +162,9 @@ def optimise(
     levels, settings = request.levels, request.settings
     levers = read_levers(request.model, _listed(choose), settings.random)
     goal = read_goal(minimise, maximise, quantile, _listed(subject_to))
-    judged = as_outcomes(request.model, goal.statistics, reading_in(request.given))
+    judged = as_outcomes(
+        request.model, goal.statistics, request["scenario"], reading_in(request.given)
+    )
     (draws, groups), (fresh, fresh_groups), members = _members(request)
     plain = request.model
     model = replace(plain, outcomes={**plain.outcomes, **judged})

@@ -148,8 +148,18 @@ def _level(given: str | float, what: str) -> float:
     raise InputError(f"{what} must be a number from 0 to 1, not {given}")
 
 
+def _as_given(message: str, expressions: Mapping[str, str]) -> str:
+    """Without the `outcome NAME = ` that the user did not write, and with the marker moved."""
+    for name, expression in expressions.items():
+        head = f"outcome {name} = "
+        message = message.replace(f"`{name}`", f"`{expression}`")
+        message = re.sub(rf"{head}(.*\n) {{{len(head)}}}(?=    )", r"\1", message)
+        message = re.sub(rf"{head}(.*)(\n *\^+)?", r"\1", message)
+    return message
+
+
 def as_outcomes(
-    model: Model, statistics: Sequence[Statistic], reading: Reading
+    model: Model, statistics: Sequence[Statistic], scenario: str | None, reading: Reading
 ) -> Mapping[str, st.Outcome]:
     """By expression. Each is read as an `outcome` line would be, with the same checks."""
     text, lines = model.text, {}
@@ -161,9 +171,16 @@ def as_outcomes(
                 name,
                 Line(item.option, 0, f"outcome {name} = {item.expression}"),
             )
-    longer = replace(model, lines=(*model.lines, *(line for _, line in lines.values())))
-    with collecting():  # the model's own remarks have been made
-        built = prepare(longer, [""], reading=reading).outcomes if lines else {}
+    # A parameter that another scenario changes over time is still one number here.
+    unused = {x.line for name, x in model.scenarios.items() if name != scenario}
+    kept = (*(x for x in model.lines if x not in unused), *(line for _, line in lines.values()))
+    try:
+        with collecting():  # the model's own remarks have been made
+            built = (
+                prepare(replace(model, lines=kept), [""], reading=reading).outcomes if lines else {}
+            )
+    except InputError as error:
+        raise InputError(_as_given(str(error), {x: k for k, (x, _) in lines.items()})) from None
     found = {**model.outcomes, **{key: built[name] for key, (name, _) in lines.items()}}
     for item in statistics:
         if item.chance and found[item.expression].value.op not in TRUTH_VALUED:
