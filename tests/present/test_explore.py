@@ -259,8 +259,10 @@ def test_a_slow_picture_is_stopped_and_the_next_is_drawn():
     endless = (
         "time 0 to 1e5 every 1e4\nk = 1e4 ± 1%\ninit x = 1\ninit y = 0\nx' = k * y\ny' = -k * x"
     )
-    with Worker(set_up(ep.parse(quick), max_steps=10**10), 1) as worker:
-        assert "longer than the limit of 1 s" in json.loads(worker.ask(Question(endless)))["error"]
+    with Worker(set_up(ep.parse(quick), max_steps=10**10), 0.3) as worker:
+        assert (
+            "longer than the limit of 0.3 s" in json.loads(worker.ask(Question(endless)))["error"]
+        )
         worker._limit = 60
         assert "panels" in json.loads(worker.ask(Question(quick)))
 
@@ -360,7 +362,7 @@ def test_a_slider_covers_its_value_and_writes_what_it_shows(value, share):
     assert ends[1] - ends[0] == pytest.approx(abs(value) * share / 50)
 
 
-@pytest.mark.parametrize("name", ["seir-policy", "boarding-school"])
+@pytest.mark.parametrize("name", ["seir", pytest.param("seir-policy", marks=pytest.mark.validate)])
 def test_no_slider_compiles_anew(name):
     model, drawing = ep.load(name), Drawing(set_up(name, samples=16))
     drawing.answer(Question(model.text))
@@ -384,11 +386,12 @@ def test_the_figures_are_those_of_theory_and_of_the_commands():
 
 
 def test_draws_hold_their_inputs_until_these_are_released():
-    draws = {"beta": [0.6] * 300, "gamma": [0.1] * 300}
+    draws = {"beta": [0.6] * 1000, "gamma": [0.1] * 1000}
     drawing, edited = Drawing(set_up(ep.parse(TOWN), draws=draws)), TOWN.replace("0.4 ±", "0.2 ±")
     held = drawing.answer(Question(edited))
     assert held["R0"]["value"] == "6"
     assert any("the draws give beta" in x for x in held["warnings"])
+    assert "1,024 members" in drawing.answer(Question(TOWN, draft=True))["description"]
     assert not any("nothing is fitted again" in x for x in held["warnings"])
     seeded = drawing.answer(Question(TOWN.replace("I = 10", "I = 20")))
     assert any("nothing is fitted again" in x for x in seeded["warnings"])
@@ -398,7 +401,7 @@ def test_draws_hold_their_inputs_until_these_are_released():
         [2, 1.64, 2.36], abs=0.06
     )
     assert drawing.answer(Question(edited, released=[*draws]))["R0"]["value"].startswith("1 (")
-    fixed = drawn(ep.parse(TOWN), draws=draws | {"bta": [1] * 300}, set="gamma = 0.3")
+    fixed = drawn(ep.parse(TOWN), draws=draws | {"bta": [1] * 1000}, set="gamma = 0.3")
     assert (fixed["R0"]["value"], "`bta` is not an input" in fixed["warnings"][0]) == ("2", True)
 
 

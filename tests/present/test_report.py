@@ -180,7 +180,9 @@ SMALL = "time 0 to 6\nk ~ uniform(0.05, 1)\ninit S = 30\ninit R = 0\nS -> R @ k 
 LEFT = {"t": [1, 2, 3, 4], "S": [22, 17, 12, 9]}
 
 
-@pytest.mark.parametrize("solver", ["gillespie", "master"])
+@pytest.mark.parametrize(
+    "solver", ["gillespie", pytest.param("master", marks=pytest.mark.validate)]
+)
 def test_exact_stochastic_solvers_are_calibrated_with_the_equations(solver):
     result = ep.report(ep.parse(SMALL + "observe S ~ poisson(S)"), data=LEFT, solver=solver, seed=1)
     found = text_of(result)
@@ -188,3 +190,26 @@ def test_exact_stochastic_solvers_are_calibrated_with_the_equations(solver):
     assert "No-U-Turn" in found
     assert "follow the data up to" not in found
     assert not any("the report has no" in x for x in result.warnings)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("observe S ~ poisson(S)", {"solver": "binomial", "step": 0.25}),
+        ("observe S exactly", {}),
+        ("observe S exactly", {"solver": "master"}),
+    ],
+)
+def test_binomial_steps_and_exact_counts_are_calibrated_as_stochastic(line, options):
+    result = ep.report(ep.parse(SMALL + line), data=LEFT, seed=1, **options)
+    found = text_of(result)
+    assert not any("the report has no" in x for x in result.warnings)
+    assert "The members follow the data up to 4" in found
+    assert "maximum likelihood" not in found.lower()
+    assert result.findings[-1].startswith("Over the posterior, left depends most on k")
+    # 21 left in about 73 days at risk, so k is near 0.3, and its prior's median is 0.525.
+    median = re.search(
+        r'data-name="median">([^<]*)', result.html.partition("behind the forecast")[2]
+    )
+    assert float(median[1]) == pytest.approx(0.31, abs=0.05)

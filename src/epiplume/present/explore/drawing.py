@@ -15,7 +15,6 @@ from epiplume.commands.forecast import Forecast, forecast
 from epiplume.commands.outcomes import AVERTED, Outcomes, is_probability, outcomes
 from epiplume.commands.stability import MAX_STATES, stability
 from epiplume.data.options import reading_in
-from epiplume.ensemble.members import Members
 from epiplume.ensemble.observed_data import data_for
 from epiplume.ensemble.predictive import PREDICTIVE
 from epiplume.errors import EpiplumeError, InputError, listing
@@ -30,12 +29,13 @@ from epiplume.present.explore.setup import Setup
 from epiplume.present.explore.sliders import controls
 from epiplume.present.formats import write_csv
 from epiplume.results import Table, figure, with_interval
+from epiplume.stats.resampling import systematic
 
 MAX_PANELS = 16
 MAX_SCENARIOS = 6  # that are drawn at once
 MAX_POINTS = 200_000  # times by panels by scenarios
 MAX_CONTROLS = 300
-DRAFT = 512  # members
+DRAFT = 1024  # members. With fewer, a forecast would observe each many times, which is slower.
 _USUAL_PANELS = 9
 _R0_MEMBERS = 1024
 
@@ -131,9 +131,11 @@ class Drawing:
         )
         if released or any(model.nominal[k] != before[k] for k in fixed):
             warn("other inputs have changed since the draws were made, and nothing is fitted again")
-        members = Members(Draws(kept, draws.weights))
-        chosen = {"draws": members.typical(DRAFT) if question.draft else members.all()}
-        return chosen | ({"draw_missing": True} if released else {})
+        chosen = Draws(kept, draws.weights)
+        if question.draft:
+            weights = np.ones(len(draws)) if draws.weights is None else draws.weights
+            chosen = Draws(chosen.take(systematic(weights, DRAFT)).columns)
+        return {"draws": chosen} | ({"draw_missing": True} if released else {})
 
     def _controls(self, model: Model) -> list[Json]:
         found, draws = controls(model), self._setup.draws
