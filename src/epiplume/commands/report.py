@@ -116,7 +116,8 @@ class ReportParts:
         if self.reproduction:
             yield "R_t is the spectral radius of the next-generation matrix as it is at each time."
         if self.sensitivity:
-            yield f"Sensitivity is the partial rank correlation over {self.spread}."
+            start = ", in runs from the start" * bool(self.forecast.model.key_times)
+            yield f"Sensitivity is the partial rank correlation over {self.spread}{start}."
         yield f"All was computed with epiplume {__version__}, from the seed {seed}."
 
     def _estimated(self) -> list[str]:
@@ -246,10 +247,13 @@ def _member_options(
         members["solver"] = "gillespie"
     runs = members.get("solver") in SOLVERS and _is_random(members)
     if runs and (has_data or draws is not None) and not _is_filtered(model, options):
-        fitted = "the inputs were estimated with the differential equations, and " * isinstance(
-            draws, Estimates
-        )
-        note(f"{fitted}the members run from the start, without following the data")
+        if draws is options.get("draws"):
+            note("the members run from the start, without following the data")
+        else:
+            note(
+                "the inputs were estimated with the differential equations, and the members run "
+                "from the start. `mcmc` with this solver would fit the stochastic model itself."
+            )
         members["filter_until"] = model.axis.start
     return members
 

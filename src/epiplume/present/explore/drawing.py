@@ -15,6 +15,7 @@ from epiplume.commands.forecast import Forecast, forecast
 from epiplume.commands.outcomes import AVERTED, Outcomes, is_probability, outcomes
 from epiplume.commands.stability import MAX_STATES, stability
 from epiplume.data.options import reading_in
+from epiplume.engine import SOLVERS
 from epiplume.ensemble.observed_data import data_for
 from epiplume.ensemble.predictive import PREDICTIVE
 from epiplume.errors import EpiplumeError, InputError, listing
@@ -106,7 +107,8 @@ class Drawing:
         options = dict(self._setup.options)
         if (draws := self._setup.draws) is not None:
             options |= self._drawn(model, draws, question)
-        if question.draft and (draws is None or "samples" in options):
+        random = SOLVERS[options.get("solver", "auto")].random
+        if question.draft and (random or "samples" in options or "draws" not in options):
             options["samples"] = min(DRAFT, options.get("samples") or DRAFT)
         given = options.pop("data", None)
         lines = (x.line.text for x in (*model.data, *model.observations.values()))
