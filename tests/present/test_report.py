@@ -30,7 +30,12 @@ def look(browser, path, width):
     assert browser.execute_script("return [...document.images].every(x => x.naturalWidth > 0)")
 
 
-@pytest.mark.parametrize("name", gallery_names())
+SLOW = ("cocaine-m2", "cocaine-m3", "new-york")  # their fits take long
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.validate] * (x in SLOW)) for x in gallery_names()]
+)
 def test_every_gallery_model_in_a_browser(browser, folder, name):
     result = ep.report(name, out="r.html", samples=256, seed=1)
     assert not any("the report has no" in text for text in result.warnings)
