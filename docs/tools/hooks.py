@@ -36,7 +36,9 @@ def on_config(config):
 def on_files(files, config):
     for name in NAMES:
         page = f"::: epiplume.{name}\n    options:\n      members: {MEMBERS.get(name, 'false')}\n"
-        if name in epiplume.COMMANDS:
+        if name == "Model":  # which only `load` and `parse` make
+            page += "      separate_signature: false\n      merge_init_into_class: false\n"
+        elif hasattr(getattr(epiplume, name), "declaration"):
             page += "\n[Python](../python.md#results) lists what the result holds.\n"
         files.append(File.generated(config, f"api/{name}.md", content=page))
     for source, place in OUTSIDE.items():

@@ -13,7 +13,7 @@ class LiveDocstrings(griffe.Extension):
     def on_package(self, *, pkg, **_):
         for name in epiplume.COMMANDS:
             live, read = getattr(epiplume, name), pkg[name].final_target
-            read.docstring = griffe.Docstring(inspect.getdoc(live), parent=read, parser="google")
+            read.docstring.value = inspect.getdoc(live)
             if hasattr(live, "declaration"):  # whose fifty keywords would fill the screen
                 subject = next(iter(read.parameters))
                 options = griffe.Parameter("options", kind=_KINDS.var_keyword)

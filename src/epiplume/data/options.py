@@ -19,7 +19,7 @@ class Reading(TypedDict, total=False):
         Pairs,
         Option(
             "COLUMN=VALUE",
-            "Use only the rows that meet this. It also takes != < <= > >=.",
+            "Keep the rows that meet this, with =, !=, <, <=, > or >=.",
             repeatable=True,
         ),
     ]

@@ -56,6 +56,8 @@ def _meaning(key: str, options: Mapping[str, Option]) -> str:
         return (f"`{name}`" if name in options else f"`--{flag[1]}`") + (flag[2] or "")
 
     option = options[key]
+    if key == "out" and option.metavar == "DIR":  # the command line also saves the result there
+        return "Keep checkpoints in this folder. `save` writes the result itself."
     text = re.sub(r"--([a-z][a-z-]*)( \w+)?", keyword, option.help)
     if len(option.metavar) == 1:
         text = text.replace(f" {option.metavar} ", f" `{key}` ")
