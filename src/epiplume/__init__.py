@@ -6,6 +6,8 @@ Each command of the command line is a function here, with the same name and opti
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from epiplume.lazy import collector_paused
+
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
@@ -73,7 +75,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'epiplume' has no attribute {name!r}")
-        return getattr(import_module(f"epiplume.{_HOMES[name]}"), name)
+        with collector_paused():
+            return getattr(import_module(f"epiplume.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

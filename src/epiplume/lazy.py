@@ -1,5 +1,8 @@
 """Libraries that are slow to import, and so are imported when they are first used."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,3 +26,15 @@ if TYPE_CHECKING:
 else:
     pd, xr, sympy = _Module("pandas"), _Module("xarray"), _Module("sympy")
     special, stats = _Module("scipy.special"), _Module("scipy.stats")
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For importing and for building graphs: many objects are made, and hardly any are garbage."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()

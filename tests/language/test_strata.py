@@ -207,9 +207,9 @@ def test_a_total_alone_is_the_sum_of_its_strata(solver, groups):
     np.testing.assert_allclose(totals[:, 1], parts[:, 0] + parts[:, 2], rtol=1e-14)
 
 
-def test_a_line_that_is_too_large_is_refused_after_its_first_stratum(monkeypatch):
+def test_a_line_that_is_too_large_is_refused_after_two_strata(monkeypatch):
     calls, value = [], Elements.value
     monkeypatch.setattr(Elements, "value", lambda *a, **k: calls.append(1) or value(*a, **k))
     with pytest.raises(ep.InputError, match="past the limit"):
         model("index i = 1..1000 ;; p[i] = i * t ;; q[i] = sum(p[j] * p[i] + j for j in i)")
-    assert len(calls) < 3000
+    assert len(calls) < 4000

@@ -1,5 +1,6 @@
 """The entry point: exit codes, and everything that goes to standard error."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -78,4 +79,8 @@ def _run(words: list[str]) -> tuple[int, str]:
 def start() -> None:
     # The engine has its own threads; those of BLAS would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.exit(main())
+    # What is imported lives to the end. Searching it for garbage takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

@@ -19,6 +19,7 @@ from epiplume.engine.system import Reaction, System, TimedEvent, Trigger, Watch,
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas, apply
 from epiplume.expr.graph import ONE, TIME, TRUTH_VALUED, ZERO, Node, node, number, symbol
+from epiplume.lazy import collector_paused
 from epiplume.model import Line, Model
 from epiplume.model.draws import key_in_time
 from epiplume.model.model import counter_of
@@ -53,7 +54,8 @@ def lower(
     counted, window = frozenset(counted), model.axis.window
     key = ("lowered", counted, by_flow, switching, window, *watches, *saved)
     if key not in model.cache:
-        model.cache[key] = _Lowering(model, counted, watches, saved).result(by_flow, switching)
+        with collector_paused():
+            model.cache[key] = _Lowering(model, counted, watches, saved).result(by_flow, switching)
     result: Lowered = model.cache[key]
     return result
 

@@ -82,9 +82,11 @@ class OutcomeReader:
             read = dict(zip(self._watched, run.watched, strict=True))
             for item, (value, time) in (read | (self._grid(given) if self._grid else {})).items():
                 found[self._readings[item].value] = _reading(item.op, value, time)
-        rows = list(run.values.reshape(-1, len(one)))
-        rows += self._formulas({**found, **self.model.values(one.columns)})
-        values = np.array([np.broadcast_to(row, len(draws)) for row in rows])
+        read_off = self._formulas({**found, **self.model.values(one.columns)})
+        values = np.empty((len(self.labels), len(draws)))
+        values[: len(values) - len(read_off)] = run.values.reshape(-1, len(one))
+        for row, value in zip(values[len(values) - len(read_off) :], read_off, strict=True):
+            row[:] = value
         return values, np.broadcast_to(run.ok, len(draws)), Failures.of(self.simulator, one, run)
 
     def read_all(self, draws: Draws) -> tuple[Array, Any, Failures]:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from epiplume.expr import graph
-from epiplume.expr.graph import ONE, ZERO, Node, fold
+from epiplume.expr.dot import weights_in, written_out
+from epiplume.expr.graph import ONE, ZERO, Node, fold, number
 from epiplume.expr.operations import operation
 
 _PICKING, _LINEAR = ("if", "min", "max", "select"), ("add", "sub", "neg")
@@ -26,6 +27,8 @@ def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int
     def visit(item: Node, gradients: list[dict[int, Node]]) -> dict[int, Node]:
         if item in position:
             return {position[item]: ONE}
+        if item.op == "dot":
+            return dot_gradient(item, gradients)
         used = sorted({j for gradient in gradients for j in gradient})
         parts = {
             j: chain_rule(item, [gradient.get(j, ZERO) for gradient in gradients]) for j in used
@@ -34,6 +37,16 @@ def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int
 
     results = fold(roots, visit)
     return {(i, j): part for i, root in enumerate(roots) for j, part in results[root].items()}
+
+
+def dot_gradient(item: Node, gradients: Sequence[Mapping[int, Node]]) -> dict[int, Node]:
+    """Each term has few variables, so the chain rule over all terms would mostly see zeros."""
+    parts: dict[int, list[Node]] = {}
+    for weight, gradient in zip(weights_in(item.value).tolist(), gradients, strict=True):
+        for j, part in gradient.items():
+            parts.setdefault(j, []).append(number(weight) * part)
+    found = ((j, graph.total(parts[j])) for j in sorted(parts))
+    return {j: part for j, part in found if part is not ZERO}
 
 
 def chain_rule(item: Node, changes: list[Node]) -> Node:
@@ -49,7 +62,8 @@ def reverse(
     A branch that is not taken may be NaN, and 0 times that is not 0. So within branches, or
     everywhere if `careful`, an adjoint of 0 is passed on as 0.
     """
-    roots = [root for root, _ in seeds]
+    roots = written_out(root for root, _ in seeds)
+    seeds = [(root, seed) for root, (_, seed) in zip(roots, seeds, strict=True)]
     active, branches = graph.depending(roots, set(wanted).__contains__), set[Node]()
     parts: dict[Node, list[Node]] = {}
     for root, seed in seeds:

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.expr import graph
+from epiplume.expr.dot import written_out
 from epiplume.expr.graph import Node, node, walk
 from epiplume.expr.intervals import Range, rising
 from epiplume.expr.operations import OPERATIONS, operation
@@ -62,6 +63,7 @@ def bounds(roots: Sequence[Node], ranges: Mapping[Node, Range]) -> list[Range]:
             return (node(item.op, *(low for low, _ in args), value=item.value),) * 2
         return (operation(item).interval or partial(rising, item.op))(*args)
 
+    roots = written_out(roots)
     results = graph.fold(roots, visit)
     return [results[root] for root in roots]
 
@@ -85,6 +87,7 @@ def expand(
             return rule(*map(lifted, args))
         return apply(item, args, constants)
 
+    roots = written_out(roots)
     results = graph.fold(roots, visit)
     return [lifted(results[root]) for root in roots]
 

@@ -85,13 +85,19 @@ _lock = threading.Lock()
 
 
 def node(op: str, *args: Node, value: Hashable = None) -> Node:
-    key = (op, value, *map(id, args))
-    with _lock:
-        found = _nodes.get(key)
-        if found is None:
-            found = _nodes[key] = Node()
-            found.op, found.args, found.value = op, args, value
+    key = (op, value, args)
+    if (found := _nodes.get(key)) is None:
+        new = Node()
+        new.op, new.args, new.value = op, args, value
+        with _lock:
+            return _nodes.setdefault(key, new)
     return found
+
+
+def rebuilt(item: Node, args: Iterable[Node]) -> Node:
+    """The same operation on these arguments."""
+    args = tuple(args)
+    return item if args == item.args else node(item.op, *args, value=item.value)
 
 
 def _unflatten(rows: list[tuple[str, list[int], Hashable]]) -> Node:
@@ -146,23 +152,29 @@ def summands(item: Node) -> list[Node]:
 def walk(roots: Iterable[Node], needs: Mapping[Node, Sequence[Node]] | None = None) -> list[Node]:
     """Every node under `roots`, once, after its arguments, or after what it `needs` instead."""
     done: dict[Node, None] = {}
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        item, ready = stack.pop()
-        if ready:
-            done[item] = None
-        elif item not in done:
-            stack.append((item, True))
-            args = needs.get(item, item.args) if needs else item.args
-            stack += [(arg, False) for arg in reversed(args) if arg not in done]
+    path: list[Node] = []
+    waiting = [iter(roots)]
+    while waiting:
+        for item in waiting[-1]:
+            if item not in done:
+                if args := needs.get(item, item.args) if needs else item.args:
+                    path.append(item)
+                    waiting.append(iter(args))
+                    break
+                done[item] = None
+        else:
+            waiting.pop()
+            if path:
+                done[path.pop()] = None
     return list(done)
 
 
 def fold(roots: Iterable[Node], visit: Callable[[Node, list[T]], T]) -> dict[Node, T]:
     """`visit(node, results of its arguments)` for every node, from the leaves up."""
     results: dict[Node, T] = {}
+    result_of = results.__getitem__
     for item in walk(roots):
-        results[item] = visit(item, [results[arg] for arg in item.args])
+        results[item] = visit(item, [*map(result_of, item.args)])
     return results
 
 
@@ -170,7 +182,7 @@ def rewrite(roots: Iterable[Node], rule: Callable[[Node], Node]) -> list[Node]:
     """Rebuild from the leaves up, passing each rebuilt node through `rule`."""
 
     def visit(item: Node, args: list[Node]) -> Node:
-        return rule(node(item.op, *args, value=item.value) if args else item)
+        return rule(rebuilt(item, args) if args else item)
 
     roots = list(roots)
     results = fold(roots, visit)
@@ -183,7 +195,7 @@ def replace(roots: Iterable[Node], mapping: Mapping[Node, Node]) -> list[Node]:
     def visit(item: Node, args: list[Node]) -> Node:
         if item in mapping:
             return mapping[item]
-        return node(item.op, *args, value=item.value) if args else item
+        return rebuilt(item, args) if args else item
 
     roots = list(roots)
     results = fold(roots, visit)
@@ -201,8 +213,11 @@ def written_size(root: Node) -> int:
 
 def depending(roots: Iterable[Node], on: Callable[[Node], bool]) -> set[Node]:
     """The nodes under `roots` that are, or contain, a node for which `on` holds."""
-    found = fold(roots, lambda item, args: any(args) or on(item))
-    return {item for item, yes in found.items() if yes}
+    found: set[Node] = set()
+    for item in walk(roots):
+        if (found and not found.isdisjoint(item.args)) or on(item):
+            found.add(item)
+    return found
 
 
 def signed_terms(expression: Node) -> list[tuple[int, Node]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplume.expr import intervals, taylor
+from epiplume.expr import dot, intervals, taylor
 from epiplume.expr.graph import ONE, ZERO, Node, choose, node, number
 from epiplume.lazy import special
 
@@ -161,6 +161,8 @@ OPERATIONS = {
                         lambda v, i, *x: v.select(i, dict(enumerate(x))), ""),
     # At the start, and at an equilibrium, it is its first argument. The engine looks back.
     "lag": Operation(lambda x, d: x, lambda f, x, d: d[0], None, None, None, "", "x, delay"),
+    "dot": Operation(dot.weighted_sum, dot.change, None, None,
+                     lambda v, weights, *x: dot.weighted_sum(weights, *x), "", tabulated=True),
     "radius": Operation(_radius, _no_derivative, None, None, None, ""),
     # Densities need these. They are not functions of the model language.
     "log1p": _internal(np.log1p, lambda x, f: ONE / (ONE + x), lambda v, x: v.log1p(x)),

@@ -2,6 +2,7 @@
 
 import math
 
+from epiplume.expr.dot import written_out
 from epiplume.expr.graph import OVER_TIME, Node, fold, written_size
 
 # The operators, from the loosest to the tightest.
@@ -16,6 +17,7 @@ _Text = tuple[str, int]  # with how tightly it binds
 
 
 def show(expression: Node) -> str:
+    (expression,) = written_out([expression])
     if written_size(expression) > _LONGEST:
         return "(too long to show)"
     return fold([expression], _visit)[expression][0]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from epiplume.expr import graph
+from epiplume.expr.dot import written_out
 from epiplume.expr.graph import Node
 from epiplume.expr.operations import OPERATIONS
 from epiplume.expr.printing import show
@@ -27,6 +28,7 @@ def to_sympy(roots: Sequence[Node], known: Mapping[str, Any] | None = None) -> l
         rule = getattr(sympy, name) if name else _OPERATORS.get(item.op)
         return rule(*args) if rule else sympy.Symbol(show(item))
 
+    roots = written_out(roots)
     results = graph.fold(roots, visit)
     return [results[root] for root in roots]
 

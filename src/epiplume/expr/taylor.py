@@ -69,7 +69,7 @@ def degree(roots: Sequence[Node], degrees: Mapping[str, float]) -> list[float]:
     def visit(item: Node, args: list[float]) -> float:
         if not any(args):
             return degrees.get(item.value, 0) if item.op == "sym" else 0
-        if item.op in ("add", "sub", "neg", "if"):
+        if item.op in ("add", "sub", "neg", "if", "dot"):
             return max(args)
         if item.op == "mul" or (item.op == "div" and not args[1]):
             return sum(args)

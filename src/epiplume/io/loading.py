@@ -14,7 +14,7 @@ from epiplume.data.options import Reading, reading_of
 from epiplume.errors import InputError, closest, unknown
 from epiplume.files import PathLike, decode, plain_lines, read_bytes
 from epiplume.language.build import MAX_BYTES, build, split_lines
-from epiplume.lazy import pd
+from epiplume.lazy import collector_paused, pd
 from epiplume.messages import collecting, note, warn
 from epiplume.model import BASELINE, Line, Model, TimeAxis, TimeLike
 from epiplume.model.scenarios import under
@@ -113,14 +113,14 @@ def _build(
     reading: Reading | None = None,
 ) -> Model:
     listed = [changes] if isinstance(changes, str) else list(changes or ())
-    with collecting() as messages:
-        model = build(lines, listed, name, folder, _Files(reading or {}))
+    with collecting() as messages, collector_paused():
+        model = build(lines, listed, name, folder, ModelFiles(reading or {}))
     all_notes = tuple(dict.fromkeys([*notes, *messages.notes]))
     return replace(model, notes=all_notes, warnings=tuple(messages.warnings))
 
 
 @dataclass(frozen=True)
-class _Files:
+class ModelFiles:
     """The data reader is imported on use, since most models name no file."""
 
     fallback: Reading  # the command's options, for a file that cannot be read without

@@ -12,6 +12,10 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
+import numpy as np
+
+from epiplume.arrays import Array
+
 F64, I64, I32, BOOL, PTR = "double", "i64", "i32", "i1", "ptr"
 _SUFFIX = {F64: "f64", I64: "i64", I32: "i32", BOOL: "i1"}
 # Fusing a*b + c is the only liberty taken. Other fast-math flags would hide NaN.
@@ -180,6 +184,10 @@ def _literal(number: float, kind: str) -> str:
     return str(bool(number)).lower() if kind == BOOL else str((int(number) + 2**63) % 2**64 - 2**63)
 
 
+def _escaped(content: bytes) -> str:
+    return "\\" + content.hex("\\") if content else ""
+
+
 class Variable:
     """Something that changes as the kernel runs. LLVM keeps it in a register where it can."""
 
@@ -324,8 +332,9 @@ class Function:
         """On the stack; in registers, if every index is a Python number."""
         return Vectors(self.reserve(f"[{max(1, length)} x {_type(F64, self.lanes)}]"))
 
-    def table(self, numbers: Sequence[float], kind: str = F64) -> Value:
-        return Value(self, self.module.table(tuple(numbers), kind), PTR, 0)
+    def table(self, numbers: Sequence[float] | Array, kind: str = F64) -> Value:
+        content = np.array(numbers, {F64: np.float64, I64: np.int64, I32: np.int32}[kind]).tobytes()
+        return Value(self, self.module.table(content), PTR, 0)
 
     # Control flow
 
@@ -383,7 +392,7 @@ class Module:
         self.lanes, self.x86 = lanes, x86
         self.functions: dict[str, Function] = {}
         self._declared: dict[str, str] = {}
-        self._tables: dict[tuple[tuple[float, ...], str], str] = {}
+        self._tables: dict[bytes, str] = {}
 
     def function(self, name: str, **arguments: str | tuple[str, int]) -> Function:
         forms = {key: (f, 0) if isinstance(f, str) else f for key, f in arguments.items()}
@@ -395,16 +404,15 @@ class Module:
             types = ", ".join(arg.type for arg in args)
             self._declared[name] = f"declare {result} @{name}({types})"
 
-    def table(self, numbers: tuple[float, ...], kind: str) -> str:
-        return self._tables.setdefault((numbers, kind), f"@table{len(self._tables)}")
+    def table(self, content: bytes) -> str:
+        return self._tables.setdefault(content, f"@table{len(self._tables)}")
 
     def text(self) -> str:
         # Without these, LLVM splits 512-bit vectors in two on most Intel processors.
         wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"' if self.x86 else ""
         tables = [
-            f"{name} = private constant [{len(numbers)} x {kind}] "
-            f"[{', '.join(f'{kind} {_literal(x, kind)}' for x in numbers)}]"
-            for (numbers, kind), name in self._tables.items()
+            f'{name} = private constant [{len(content)} x i8] c"{_escaped(content)}", align 64'
+            for content, name in self._tables.items()
         ]
         functions = [fn.text(wide) for fn in self.functions.values()]
         return "\n".join([*tables, *self._declared.values(), *functions])

@@ -13,6 +13,7 @@ import numpy as np
 
 from epiplume.cache import cached
 from epiplume.jit.ir import F64, I64, PTR, Function, Module
+from epiplume.lazy import collector_paused
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -67,7 +68,7 @@ def compiled_once(build: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(build)
     def locked(*args: P.args, **kwargs: P.kwargs) -> T:
-        with lock:
+        with lock, collector_paused():
             result: T = remembered(*args, **kwargs)
             return result
 

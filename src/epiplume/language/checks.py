@@ -21,22 +21,26 @@ def check_names(statements: Sequence[st.Statement], source: str) -> None:
     if not declared:
         raise ModelError(f"{source} defines nothing. A state is declared like `init S = 999`.")
     _check_states(statements, declared)
+    values = {k for k, x in declared.items() if isinstance(x, st.Quantity)} | {"t", "pi"} - {
+        *declared
+    }
     for item in statements:
-        for word in item.uses:
-            if word.text not in declared and word.text not in ("t", "pi"):
+        nodes = graph.walk(item.expressions())
+        ops, others = {x.op for x in nodes}, [x for x in item.uses if x.text not in values]
+        for word in others:
+            if word.text not in declared:
                 raise undefined(word, declared)
-        _check_flow_names(item, declared)
+        if others or not ops.isdisjoint(_TOTALS):
+            _check_flow_names(item, declared)
         if isinstance(item, st.Scenario):
             _check_scenario(item, declared)
-        if not isinstance(item, st.Observation) and any(
-            x.op == "column" for x in graph.walk(item.expressions())
-        ):
+        if "column" in ops and not isinstance(item, st.Observation):
             hint = 'Elsewhere, write interpolate("file.csv", "column").'
             raise item.line.error("`column` belongs in an `observe` line", hint)
-        if any(x.op == "distribution" for x in graph.walk(item.expressions())):
+        if "distribution" in ops:
             hint = "Give it a line of its own, as in `x ~ normal(0, 1)`."
             raise item.line.error("a distribution cannot stand in an expression", hint)
-        if not isinstance(item, st.Outcome):
+        if (others or not ops.isdisjoint(graph.OVER_TIME)) and not isinstance(item, st.Outcome):
             _check_no_hindsight(item, declared)
 
 

@@ -1,8 +1,10 @@
 """One line of text to one statement, by the grammar in grammar.lark."""
 
+import io
 import math
 import re
 import shlex
+import sys
 import threading
 import unicodedata
 from dataclasses import replace
@@ -11,8 +13,10 @@ from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
+import lark
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
+from epiplume.cache import cached
 from epiplume.expr.graph import ZERO, Node, node, number, symbol
 from epiplume.expr.printing import SIGNS, show_number
 from epiplume.language import functions
@@ -38,7 +42,7 @@ _LOOKALIKES = {
     "~": "∼˜",
     " ": "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad",
 }
-_PLAIN_SIGNS = {ord(sign): plain for plain, signs in _LOOKALIKES.items() for sign in signs}
+PLAIN_SIGNS = {ord(sign): plain for plain, signs in _LOOKALIKES.items() for sign in signs}
 _COMPARISONS = {sign: op for op, sign in SIGNS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
 _DAYS = {"": 1.0, "day": 1.0, "week": 7.0, "hour": 1 / 24}
 _MONTHS = {"month": 1.0, "year": 12.0}
@@ -46,7 +50,7 @@ _lock = threading.Lock()
 
 
 def parse_line(line: Line) -> st.Statement | None:
-    text = line.text.translate(_PLAIN_SIGNS)
+    text = line.text.translate(PLAIN_SIGNS)
     if text.lstrip()[:1] in ("", "#"):
         return None
     _check_size(line, text)
@@ -80,9 +84,14 @@ def _check_size(line: Line, text: str) -> None:
 
 @cache
 def _parser() -> tuple[Lark, "_Builder"]:
-    builder = _Builder()
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", transformer=builder), builder
+
+    def saved() -> bytes:
+        Lark(grammar, parser="lalr", transformer=_Builder()).save(file := io.BytesIO())
+        return file.getvalue()
+
+    parser = Lark.load(io.BytesIO(cached(saved, lark.__version__, sys.version, grammar)))
+    return parser, parser.options.transformer
 
 
 def _operation(op: str) -> Any:

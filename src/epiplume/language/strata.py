@@ -1,9 +1,9 @@
 """Indexed statements, written out once for each stratum. After this, `S[child]` is just a name."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice, product
 from typing import Any
 
@@ -48,9 +48,7 @@ class _Expansion:
         kept = []
         for item in statements:
             if isinstance(item, st.Quantity) and _is_matrix(item) and names.count(item.name) == 1:
-                for binding, place in self._declared(item.word):
-                    value = self._elements.value(item.line, item.value or graph.ZERO, binding)
-                    self._elements.numbers[named(item.name, place)] = value
+                self._elements.keep_matrix(item, self._declared(item.word))
             elif not isinstance(item, st.Index):
                 kept.append(item)
         return kept
@@ -65,7 +63,7 @@ class _Expansion:
             # A line for particular strata overrides one for all of them.
             subscripts = item.word.subscripts if isinstance(item, st.Named) else ()
             rank = sum(not self._indices.free([x]) for x in subscripts)
-            for made in map(_with_uses, self._expand(item)):
+            for made in _with_uses(item, self._expand(item)):
                 key = made.key if subscripts else None
                 if key is None or (key in found and found[key][0] == rank):
                     found[len(found)] = (rank, made)  # a second of equal rank is reported later
@@ -79,7 +77,7 @@ class _Expansion:
     def _bindings(self, free: Sequence[tuple[str, str]], line: Line) -> Iterator[Binding]:
         """Every way to give each key a label of its index."""
         labels = [self._indices.labels[index] for _, index in free]
-        if math.prod(map(len, labels)) > elements.MAX_OPERATIONS / 4:
+        if math.prod(map(len, labels)) > elements.MAX_OPERATIONS:
             raise too_large(line)
         for chosen in product(*labels):
             yield {key: (index, x) for (key, index), x in zip(free, chosen, strict=True)}
@@ -173,12 +171,17 @@ def _renamed(word: Word, place: Place) -> Word:
     return replace(word, text=named(word.text, place), subscripts=())
 
 
-def _with_uses(item: st.Statement) -> st.Statement:
+def _with_uses(item: st.Statement, made: Iterable[st.Statement]) -> Iterator[st.Statement]:
     """Each name that is now used, pointing at where it was written."""
     written = {word.text: word for word in reversed(item.uses)}
-    names = [(x, base_name(x)) for x in graph.names(*item.expressions())]
-    uses = (Word(x, item.line, written[base].column) for x, base in names if base in written)
-    return replace(item, uses=tuple(uses))
+
+    @cache
+    def use(name: str) -> Word | None:
+        word = written.get(base_name(name))
+        return word and Word(name, item.line, word.column)
+
+    for each in made:
+        yield replace(each, uses=(*filter(None, map(use, graph.names(*each.expressions()))),))
 
 
 def _totals(statements: Sequence[st.Statement]) -> Iterator[st.Statement]:

@@ -74,6 +74,9 @@ class Indices:
     def position(self, index: str, label: str) -> int:
         return self._positions[index][label]
 
+    def positions(self, name: str, place: Place) -> tuple[int, ...]:
+        return tuple(map(self.position, self.shapes[name], place))
+
     def value_of(self, index: str, label: str) -> float:
         """A stratum is its number, or else its position from 1."""
         return float(label) if label[0].isdigit() else self.position(index, label) + 1.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.expr import graph
+from epiplume.expr.dot import written_out
 from epiplume.expr.graph import ZERO, Node
 from epiplume.model.field import Field
 from epiplume.model.model import Model
@@ -79,6 +80,7 @@ def _equations_as_flows(field: Field, index: dict[str, int]) -> list[Gain]:
 def _terms(model: Model, rate: Node) -> list[Node]:
     """The terms of a rate, with brackets multiplied out. A name in a product stays whole."""
     moving = {*model.states, *(x for x in model.definitions if not model.is_constant(x))}
+    (rate,) = written_out([rate])
     changing = graph.depending([rate], lambda item: item.op == "sym" and item.value in moving)
 
     def visit(item: Node, parts: list[list[Node]]) -> list[Node]:
@@ -103,7 +105,7 @@ def _terms(model: Model, rate: Node) -> list[Node]:
         term = waiting.pop()
         bare = term.args[0] if term.op == "neg" else term
         if bare.op == "sym" and bare.value in moving and bare.value in model.definitions:
-            inner = graph.signed_terms(model.definitions[bare.value].value or ZERO)
+            inner = graph.signed_terms(*written_out([model.definitions[bare.value].value or ZERO]))
             waiting += [x if (sign > 0) == (bare is term) else -x for sign, x in inner]
         else:
             found.append(term)

@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial, reduce
 
 from epiplume.expr import graph
-from epiplume.expr.autodiff import chain_rule
+from epiplume.expr.autodiff import chain_rule, dot_gradient
 from epiplume.expr.graph import ONE, ZERO, Node, node, symbol
 from epiplume.model import infection
 from epiplume.model.field import Field
@@ -97,6 +97,8 @@ def _per_individual(roots: Sequence[Node], variables: Mapping[Node, int]) -> lis
         if item in variables:
             return {variables[item]: ONE}, True
         rows, zero = [row for row, _ in parts], [yes for _, yes in parts]
+        if item.op == "dot":
+            return dot_gradient(item, rows), all(zero)
         if item.op == "pow" and zero[0]:
             factor = node("pow", item.args[0], item.args[1] - 1)
             return {j: x * factor for j, x in rows[0].items()}, True

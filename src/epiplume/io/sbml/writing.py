@@ -11,6 +11,7 @@ from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
 from epiplume.expr import graph
+from epiplume.expr.dot import written_out
 from epiplume.expr.evaluate import evaluate
 from epiplume.expr.graph import TIME, ZERO, Node, node, number, symbol
 from epiplume.expr.operations import OPERATIONS
@@ -120,7 +121,7 @@ class _Writer:
         return self._ids[name]
 
     def _math(self, value: Node, line: Line, truth: bool = False) -> str:
-        (value,) = graph.rewrite([value], self._held_before_start)
+        (value,) = graph.rewrite(written_out([value]), self._held_before_start)
         unwritten = [symbol(x) for x in graph.names(value) if x in self._annotated]
         for item in graph.walk([value, *self._model.resolve(unwritten)]):
             known = item.op == "lag" or (item.op in OPERATIONS and OPERATIONS[item.op].mathml)

@@ -9,7 +9,7 @@ from epiplume.arrays import Array
 from epiplume.data.options import Reading
 from epiplume.errors import InputError, listing
 from epiplume.files import Unreadable, plain_lines
-from epiplume.io.loading import _Files
+from epiplume.io.loading import ModelFiles
 from epiplume.language.build import build, split_lines
 from epiplume.messages import Messages, collecting, note, warn
 from epiplume.model import Model, TimeAxis
@@ -42,7 +42,7 @@ class Reader:
     """It stands between the language and the files, so `read` and `interpolate` must pass it."""
 
     def __init__(self, first: Model, reading: Reading) -> None:
-        self._name, self._folder, self._files = first.name, first.folder, _Files(reading)
+        self._name, self._folder, self._files = first.name, first.folder, ModelFiles(reading)
         self.source = f"{first.name}.plume"
         self._memory, self._allowed, self._learning = Memory(), set[Path](), True
         with collecting():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from epiplume.language.parser import _PLAIN_SIGNS, parse_line
+from epiplume.language.parser import PLAIN_SIGNS, parse_line
 from epiplume.model import Line, Model, base_name, start_of
 from epiplume.model import statements as st
 
@@ -63,7 +63,7 @@ def controls(model: Model) -> list[Control]:
 def _control(line: Line, model: Model) -> Control | None:
     if not isinstance(statement := parse_line(line), st.Quantity):
         return None
-    plain = line.text.translate(_PLAIN_SIGNS)
+    plain = line.text.translate(PLAIN_SIGNS)
     code = re.split(r'["#]|\bstages\s+\d', plain)[0].rstrip()
     sign = re.search("[=~]", code)
     if not sign or code.count("(") != code.count(")"):  # the quote began the name of a file

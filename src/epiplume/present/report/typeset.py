@@ -6,6 +6,7 @@ import unicodedata
 from html import escape
 
 from epiplume.expr import graph
+from epiplume.expr.dot import written_out
 from epiplume.expr.graph import OVER_TIME, Node
 from epiplume.expr.printing import show
 
@@ -39,7 +40,7 @@ def equation(left: str, right: Node, derivative: bool = False) -> str:
         d = '<mi mathvariant="normal">d</mi>'
         head = f"<mfrac><mrow>{d}{head}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
     pieces = [head + '<mo form="infix">=</mo>']
-    for k, (sign, term) in enumerate(graph.signed_terms(right)):
+    for k, (sign, term) in enumerate(graph.signed_terms(*written_out([right]))):
         operator = f'<mo form="{"infix" if k else "prefix"}">{"+−"[sign < 0]}</mo>'
         pieces.append(
             operator * (k > 0 or sign < 0) + _bound(graph.fold([term], _visit)[term], _PRODUCT)
