@@ -7,10 +7,8 @@ import numba
 import numpy as np
 
 import epiplume as ep
-from epiplume.jit.ir import F64, I64, PTR
-from epiplume.jit.native import Native, host, new_module
 
-from harness import CORES, fastest, in_batches, on_threads, race, remark, require, versus
+from harness import fastest, fma_peak, in_batches, race, remark, require, versus
 
 jax.config.update("jax_enable_x64", True)
 MEMBERS, STEPS = 100_000, 1565
@@ -65,24 +63,6 @@ def with_jax(p):
     step = make_step(rates)
     start = tuple(jax.numpy.full(p.shape[1], x) for x in START)
     return jax.numpy.stack(jax.lax.fori_loop(0, STEPS, lambda _, y: step(*y, *p), start))
-
-
-def fma_peak():
-    """Independent chains of fused multiply-adds on every core, and how many operations."""
-    module, chains, rounds = new_module(host().width), 12, 50_000_000
-    fn = module.function("peak", out=PTR, x=F64, rounds=I64)
-    x = fn.vector(fn.args["x"])
-    sums = [fn.variable(x + float(i)) for i in range(chains)]
-    for _ in fn.range(0, fn.args["rounds"]):
-        for total in sums:
-            total.set(fn.math("fma", x, x, total.get()))
-    fn.args["out"].store(sum(total.get() for total in sums))
-    kernel = Native(module)
-
-    def run():
-        on_threads(lambda _: kernel(out=np.empty(8), x=0.5, rounds=rounds), range(CORES))
-
-    return run, 2 * chains * rounds * host().width * CORES
 
 
 def main():

@@ -75,3 +75,24 @@ def require(condition, message):
     """A ratio at unequal accuracy means nothing, so it is not printed."""
     if not condition:
         raise SystemExit(f"accuracy check failed: {message}")
+
+
+def fma_peak():
+    """Independent chains of fused multiply-adds on every core, and how many operations."""
+    from epiplume.jit.ir import F64, I64, PTR
+    from epiplume.jit.native import Native, host, new_module
+
+    module, chains, rounds = new_module(host().width), 12, 50_000_000
+    fn = module.function("peak", out=PTR, x=F64, rounds=I64)
+    x = fn.vector(fn.args["x"])
+    sums = [fn.variable(x + float(i)) for i in range(chains)]
+    for _ in fn.range(0, fn.args["rounds"]):
+        for total in sums:
+            total.set(fn.math("fma", x, x, total.get()))
+    fn.args["out"].store(sum(total.get() for total in sums))
+    kernel = Native(module)
+
+    def run():
+        on_threads(lambda _: kernel(out=np.empty(8), x=0.5, rounds=rounds), range(CORES))
+
+    return run, 2 * chains * rounds * host().width * CORES

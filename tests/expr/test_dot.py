@@ -43,7 +43,7 @@ CASES = {
         FLOWS,
         lambda m: numbers(ep.solve(m, solver="rosenbrock", variables="I,force[2],R_t")),
     ),
-    "R0": (EQUATIONS, lambda m: ep.stability(m, samples=2, seed=1).R0),
+    "R0": (EQUATIONS, lambda m: ep.stability(m, samples=2, seed=1, infected="I[*]").R0),
     "series": (EQUATIONS, lambda m: numbers(ep.series(m, at=0.5))),
     "intervals": (
         EQUATIONS + "\nfuzz ~ fuzzy(1, 2, 3) ;; init I[1] = fuzz",
@@ -68,6 +68,7 @@ def test_the_numbers_are_the_same(monkeypatch, case):
 
 def test_the_text_is_the_same(monkeypatch, folder):
     def written(m):
+        (folder / "m.xml").unlink(missing_ok=True)
         ep.convert(m, "m.xml")
         rate = m.full_rates["I[2]"]
         return (folder / "m.xml").read_text(), show(rate), equation("I", rate), to_sympy([rate])

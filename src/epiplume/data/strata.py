@@ -147,7 +147,7 @@ def _from_block(
     """Rows are the first index. Headings are optional; those that are labels set the order."""
     path, across = grid.source, labels[1] if len(labels) == 2 else None
     sheet = _last_rows(grid, labels[0], reading)
-    filled = [j for j in range(len(sheet.names)) if any(sheet.texts(j))]
+    filled = [j for j, x in enumerate(sheet.columns) if any(map(text_of, x.cells))]
     columns = _columns(sheet, filled, column, across)
     sides = [sheet.texts(j) for j in filled if j not in columns]
     side = next((x for x in sides if _are(x, labels[0])), sides[0] if sides else [])

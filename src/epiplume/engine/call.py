@@ -1,21 +1,35 @@
 """A kernel with its buffers, for some members. It can be run again and again."""
 
-from typing import Any
+import math
+import threading
+import weakref
+
+import numpy as np
 
 from epiplume.arrays import Array, aligned
 from epiplume.engine.history import record_size
 from epiplume.engine.kernel import Kernel
+from epiplume.engine.saving import Layout
 from epiplume.engine.system import System
+from epiplume.parallel import in_worker
 from epiplume.parallel.threads import cancel_flag
+
+_MAPPED = 30 * 2**20  # bytes; a larger array comes from the system, which first clears it
+
+# glibc hands smaller blocks back too, until it has seen a larger one freed, so each chunk would
+# fault its temporaries in anew. This block is never touched, and costs nothing.
+np.empty(_MAPPED, np.uint8)
+
+_last = threading.local()
 
 
 class Call:
     """Fill `inputs`, and read `report` after a run. Both have a column for each member."""
 
     def __init__(
-        self, kernel: Kernel, system: System, members: int, kept: Any, sums: Any, ring: int = 1
+        self, kernel: Kernel, system: System, members: int, layout: Layout, ring: int = 1
     ) -> None:
-        self._kernel, self._width, self._members = kernel, system.width, members
+        self._kernel, self._layout, self._members = kernel, layout, members
         self._lanes = lanes = kernel.run.lanes
         # An odd number of blocks keeps the rows from all falling on the same cache sets.
         self._stride = stride = (-(-members // lanes) | 1) * lanes
@@ -25,12 +39,11 @@ class Call:
             "carried": aligned(kernel.carried, stride),
             "work": aligned(kernel.work, lanes),
             "history": aligned(ring, record_size(len(system.lags)), lanes),
-            "kept": kept,
-            "sums": sums,
+            "saved": aligned(layout.vectors, lanes),
         }
         self._fixed = {name: x.ctypes.data for name, x in self._arrays.items()}
         self._fixed |= {"members": members, "stride": stride, "ring": ring}
-        self._fixed |= {"n_kept": len(kept), "n_sums": len(sums) - 1}
+        self._fixed |= layout.arguments
         self.inputs, self.report, self.carried = (
             self._arrays[name][:, :members] for name in ("inputs", "report", "carried")
         )
@@ -40,13 +53,11 @@ class Call:
         members = self._members
         for name in ("inputs", "carried") if members % self._lanes else ():
             self._arrays[name][:, members:] = self._arrays[name][:, members - 1, None]
-        out = aligned(self._fixed["n_sums"], count, self._stride)
-        saved = aligned(count, self._width, self._lanes)
+        out = _room(self._layout.rows, count, self._stride)
         self._kernel.run(
             **self._fixed,
             **numbers,
             out=out,
-            saved=saved,
             times=times,
             n_times=count,
             cancel=cancel_flag(),
@@ -57,3 +68,15 @@ class Call:
 
 def report_rows(system: System) -> int:
     return 3 + 2 * system.size + 2 * len(system.watches) + system.reacting
+
+
+def _room(*shape: int) -> Array:
+    """A worker's last large array is used again, if nothing refers to it any more."""
+    size = math.prod(shape)
+    if 8 * size < _MAPPED or not in_worker():
+        return aligned(*shape)
+    if not hasattr(_last, "lent") or _last.lent() is not None or len(_last.whole) < size:
+        _last.whole = aligned(size)
+    lent = np.frombuffer(_last.whole.data, count=size)  # every view keeps this alive
+    _last.lent = weakref.ref(lent)
+    return lent.reshape(shape)

@@ -33,6 +33,13 @@ def interpolate(end: Value, change: Value, coefficients: Sequence[Value], left: 
     return result
 
 
+def share_left(stepper: Stepper, step: Step) -> Callable[[Value], Value]:
+    """From a time to the last argument of `interpolate`."""
+    end = step.end if step.uncut is None else step.uncut
+    per_step = 1.0 / (end - step.t)
+    return lambda time: stepper.remaining(end.fn.least((end - time) * per_step, 1.0))
+
+
 class DenseOutput:
     """Of the states that `wanted` runs through, in the step from `y` to `y1`."""
 
@@ -43,8 +50,7 @@ class DenseOutput:
             for k, value in enumerate(stepper.dense(i, step.h)):
                 self._coefficients += [self._ws.vectors()] if k == len(self._coefficients) else []
                 self._coefficients[k][i] = value
-        self._end = step.end if step.uncut is None else step.uncut
-        self._per_step = 1.0 / (self._end - step.t)
+        self._left_at = share_left(stepper, step)
 
     def terms(self, i: Index) -> list[Value]:
         """The first arguments of `interpolate`, and then its coefficients."""
@@ -52,8 +58,7 @@ class DenseOutput:
         return [ws.y1[i], ws.y[i] - ws.y1[i], *(x[i] for x in self._coefficients)]
 
     def at(self, time: Value) -> Iterator[tuple[Index, Value]]:
-        share = self._ws.fn.least((self._end - time) * self._per_step, 1.0)
-        left = self.stepper.remaining(share)
+        left = self._left_at(time)
         for i in self._wanted():
             end, change, *coefficients = self.terms(i)
             yield i, interpolate(end, change, coefficients, left)

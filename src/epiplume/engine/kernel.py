@@ -1,20 +1,20 @@
 """The solver kernel: for each block of members, step to the end and write out the states."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from epiplume.engine import step_control
-from epiplume.engine.dense_output import DenseOutput, Step
+from epiplume.engine.dense_output import Step
 from epiplume.engine.events import Intervals
 from epiplume.engine.locating import Locator
+from epiplume.engine.saving import Saver
 from epiplume.engine.settings import SOLVERS
 from epiplume.engine.solvers.explicit import RungeKutta
 from epiplume.engine.solvers.stochastic import StochasticStepper
 from epiplume.engine.step_control import Control
 from epiplume.engine.system import System
 from epiplume.engine.watching import Watcher
-from epiplume.engine.workspace import UNROLLED, Status, Workspace
-from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Index, Value, Vectors
+from epiplume.engine.workspace import Status, Workspace
+from epiplume.jit.ir import BOOL, F64, I64, PTR, Function, Value
 from epiplume.jit.native import Native, compiled_once, host, new_module
 
 # Arrays have one column per member, `stride` apart; the caller pads them to whole blocks.
@@ -27,11 +27,14 @@ ARGUMENTS = {
     "stride": I64,
     "times": PTR,  # ascending, then padded with infinities
     "n_times": I64,
-    "kept": PTR,
+    "slots": PTR,  # of each quantity in `out`
+    "n_rows": I64,
+    "kept": PTR,  # the states that are written out: first those of each total
     "n_kept": I64,
-    "sums": PTR,  # where each run of kept states starts that is written as one sum; then the end
-    "n_sums": I64,
-    "saved": PTR,  # room for one block's states at every output time
+    "totals": PTR,  # where each starts in `kept`; then the end
+    "n_totals": I64,
+    "saved": PTR,  # room for the slots
+    "lookahead": I64,  # output times by which an adaptive lane may lead
     "work": PTR,
     "history": PTR,
     "ring": I64,  # records that it has room for: a power of two
@@ -94,7 +97,7 @@ class _Block:
         self.fn, self.args, self._first = fn, fn.args, first
         self.ws = ws = Workspace(fn, system)
         self._lowest = ws.vectors()
-        self._next = fn.variable(0, I64)  # the first output time that some lane has not passed
+        self._saver = Saver(ws, first)
         for i in ws.each(system.hoisted):
             ws.constants[i] = self._row("inputs", i).load(F64, fn.lanes)
         for i in ws.each():
@@ -112,24 +115,18 @@ class _Block:
         history, located = control.history, self.fn.vector(False, BOOL)
         if history:
             history.open()
-        step = control.step(lambda ahead: self._time(self._next.get() + ahead))
+        step = control.step(self._saver.upcoming)
         if history:
             history.write(step)
         if self._locator:
             step, located = self._locator.cut(step)
         if history:
             history.close(step)
-        self._save_within(control, step)
+        self._saver.within(control.stepper, step)
         return step, located
 
     def _row(self, array: str, row: Value | int) -> Value:
         return self.args[array].at(row * self.args["stride"] + self._first)
-
-    def _time(self, output: Value) -> Value:
-        return self.fn.vector(self.args["times"].at(output).load())
-
-    def _saved(self, output: Value) -> Vectors:
-        return Vectors(self.args["saved"]).part(output * self.ws.system.width)
 
     def solve(self, control: Control) -> None:
         ws, fn = self.ws, self.fn
@@ -146,18 +143,19 @@ class _Block:
                     self._begin(control, arrived.get())
             ws.running.set(ws.running.get() & (ws.t.get() < self.args["end"]))
             fn.leave_if(~ws.running.get().any() | _cancelled(fn))
-            self._skip_passed_outputs()
+            self._saver.skip_passed()
             step, located = self._step(control)
             if self._watcher:
                 self._watcher.within(step)
             if self._locator:
                 self._locator.move_to_the_end(step, located)
             control.stepper.accept(step.h, step.taken)
-            ws.copy(ws.y, ws.y1, step.taken)
-            if not counting:
-                ws.copy(ws.f, ws.f1, step.taken)
+            for i in ws.each():
+                ws.y.set(i, ws.y1[i], step.taken)
+                self._lowest[i] = fn.least(ws.y[i], self._lowest[i])
+                if not counting:
+                    ws.f.set(i, ws.f1[i], step.taken)
             ws.t.set(step.end, step.taken)
-            self._note_lowest(step.taken)
             ended = located | (step.end >= ws.interval_end.get())
             arrived.set(step.taken & ws.running.get() & ended)
 
@@ -171,72 +169,15 @@ class _Block:
         ws.stop(lanes & ~ws.all_finite(ws.y), Status.NOT_FINITE)
         control.stepper.restart(lanes)
         control.restart(lanes)
-        self._save_now(lanes)
+        self._saver.now(lanes)
         if self._watcher:
             self._watcher.at_point(ws.t.get(), ws.y, lanes, self.ws.slack())
-        self._note_lowest(lanes)
-
-    def _note_lowest(self, lanes: Value) -> None:
-        for i in self.ws.each():
-            self._lowest.set(i, self.fn.least(self.ws.y[i], self._lowest[i]), lanes)
-
-    def _skip_passed_outputs(self) -> None:
-        ws, fn = self.ws, self.fn
-        with fn.loop():
-            time = self._time(self._next.get())
-            fn.leave_if((ws.running.get() & (ws.t.get() < time)).any())
-            self._next.set(self._next.get() + 1)
-
-    def _save_now(self, lanes: Value) -> None:
-        """Output at the time of an event is written again here, so it is after the event."""
-        ws, fn, slack = self.ws, self.fn, self.ws.slack()
-        for output in fn.range(fn.greatest(self._next.get() - 1, 0), self.args["n_times"]):
-            ahead = fn.greatest(self._time(output), self.args["start"]) - ws.t.get()
-            fn.leave_if(~(lanes & (ahead <= slack)).any())
-            ws.copy(self._saved(output), ws.y, now := lanes & (abs(ahead) <= slack))
-            self._save_lags(output, ws.t.get(), now)
-
-    def _save_lags(self, output: Value, time: Value, lanes: Value) -> None:
-        ws, system = self.ws, self.ws.system
-        if system.saves_lags:
-            ws.look_back(time)
-            for k in ws.each(len(system.lags)):
-                self._saved(output).set(ws.size + k, ws.constants[system.first_lag + k], lanes)
-
-    def _wanted(self) -> Iterable[Index]:
-        """The states to interpolate: of a large model, only those that are written out."""
-        if self.ws.size <= UNROLLED:
-            return self.ws.each()
-        kept = (self.args["kept"].at(k).load(I64) for k in self.fn.range(0, self.args["n_kept"]))
-        return self.ws.each() if self.ws.system.saves_lags else kept
-
-    def _save_within(self, control: Control, step: Step) -> None:
-        """Interpolate to the output times that this step passes."""
-        fn = self.fn
-        reach = fn.select(step.taken, step.end, float("-inf"))
-        with fn.when((reach >= self._time(self._next.get())).any()):
-            dense = DenseOutput(control.stepper, step, self._wanted)
-            for output in fn.range(self._next.get(), self.args["n_times"]):
-                time = self._time(output)
-                fn.leave_if(~(reach >= time).any())
-                inside = (reach >= time) & (step.t < time)
-                saved = self._saved(output)
-                for i, value in dense.at(time):
-                    saved.set(i, value, inside)
-                self._save_lags(output, time, inside)
+        for i in ws.each():
+            self._lowest.set(i, self.fn.least(ws.y[i], self._lowest[i]), lanes)
 
     def write(self) -> None:
-        ws, fn, args = self.ws, self.fn, self.args
-        solved = ws.status.get().eq(0.0)
-        for k in fn.range(0, args["n_sums"]):
-            first, end = (args["sums"].at(k + j).load(I64) for j in (0, 1))
-            for output in fn.range(0, args["n_times"]):
-                saved = self._saved(output)
-                total = fn.variable(saved[args["kept"].at(first).load(I64)])
-                for j in fn.range(first + 1, end):
-                    total.set(total.get() + saved[args["kept"].at(j).load(I64)])
-                value = fn.select(solved, total.get(), float("nan"))
-                self._row("out", k * args["n_times"] + output).store(value)
+        ws, fn = self.ws, self.fn
+        self._saver.blank(ws.status.get().ne(0.0))
         for row, variable in enumerate((ws.status, ws.t, ws.steps)):
             self._row("report", row).store(variable.get())
         for i in ws.each():

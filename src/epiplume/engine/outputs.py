@@ -82,8 +82,8 @@ class Outputs:
         convolved = [symbol(x) for delay in self._delays.values() for x in delay.counters]
         roots = graph.rewrite(graph.replace(roots, delays), rule)
         known = {*model.states, *map(counter_of, self.counted)}
-        known |= {f"earlier {k}" for k in range(len(self.saved))}
         totals = _totals([*roots, *convolved], known)
+        known |= {f"earlier {k}" for k in range(len(self.saved))}
         roots = [symbol(" + ".join(totals[x])) if x in totals else x for x in roots]
         self._formulas = Formulas(roots)
         terms = {x: [x] for x in known} | {" + ".join(x): x for x in totals.values()}

@@ -14,6 +14,7 @@ from epiplume.engine.history import record_size
 from epiplume.engine.kernel import compile_kernel
 from epiplume.engine.lowering import lower
 from epiplume.engine.outputs import Outputs
+from epiplume.engine.saving import Layout
 from epiplume.engine.settings import FINEST_RTOL, MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
 from epiplume.engine.step_control import LOOKAHEAD
 from epiplume.engine.system import System, Watch
@@ -31,10 +32,6 @@ _CHUNK_BYTES = 2**25
 _BURST = 256
 _LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
 _HISTORY_BYTES = 2**29
-
-# glibc hands freed blocks back to the system until it has seen a larger one freed, so each chunk
-# would fault its temporaries in anew. This block is never touched, and costs nothing.
-np.empty(30 * 2**20, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -98,17 +95,15 @@ class Simulator:
         self.lagging = outputs.lagging  # whether an output looks back over a window
         position = {name: i for i, name in enumerate(self.lowered.states)}
         position |= {f"earlier {k}": self.lowered.places[x] for k, x in enumerate(outputs.saved)}
-        self._kept = np.array([position[x] for row in outputs.sums for x in row], dtype=np.int64)
-        self._sums = np.cumsum([0, *map(len, outputs.sums)], dtype=np.int64)
+        self._layout = Layout([[position[x] for x in row] for row in outputs.sums], system)
         self.padded_times = np.append(outputs.solver_times, np.full(LOOKAHEAD + 1, np.inf))
         self.numbers = self._scalars(self.end)
-        each = len(outputs.solver_times) * max(len(position), len(keep), 1)
+        each = len(outputs.solver_times) * max(len(outputs.sums), len(keep), 1)
         if each > MAX_VALUES:
             raise InputError(
                 f"times by variables is {each:,}, past the limit of {MAX_VALUES:,}. "
                 "Report fewer times with --every or --at."
             )
-        each = len(outputs.solver_times) * max(len(outputs.sums), len(keep), 1)
         each += len(self.lowered.inputs.roots) + 2 * len(position)
         self.chunk = max(16, min(8192, _CHUNK_BYTES // (8 * each)) // 16 * 16)
 
@@ -256,4 +251,4 @@ class Simulator:
         self, system: System, solver: str, members: int, ring: int = 1, pausing: bool = False
     ) -> Call:
         kernel = compile_kernel(system, solver, self.settings.step is not None, pausing)
-        return Call(kernel, system, members, self._kept, self._sums, ring)
+        return Call(kernel, system, members, self._layout, ring)

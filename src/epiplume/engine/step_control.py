@@ -13,14 +13,15 @@ from epiplume.engine.solvers.explicit import RungeKutta, Stepper
 from epiplume.engine.solvers.stochastic import StochasticStepper
 from epiplume.engine.workspace import Status, Workspace
 from epiplume.jit import vmath
-from epiplume.jit.ir import F64, I64, Value
+from epiplume.jit.ir import F64, I64, Index, Value
 
-# A lane that is this many output times ahead of the slowest waits, which keeps the output loop
-# short. Fewer would stall the lanes that have more steps to take later on.
+# A lane that is some output times ahead of the slowest waits, which keeps the output loop short.
+# Too few would stall the lanes that have more steps to take later on. For events, it is so many.
 LOOKAHEAD = 4
+_OVERLAP = 0.75  # a lane does not wait while it is less than this share of its step ahead
 
 # The output time that comes so many after the first that some lane has not passed.
-Upcoming = Callable[[int], Value]
+Upcoming = Callable[[Index], Value]
 
 
 class Control(ABC):
@@ -117,7 +118,9 @@ class Adaptive(Control):
 
     def step(self, outputs: Upcoming) -> Step:
         ws, fn, t = self.ws, self.fn, self.ws.t.get()
-        horizon = outputs(LOOKAHEAD if self._dense else 0)
+        horizon = outputs(0)
+        if self._dense:  # long steps that overlap are interpolated together
+            horizon = fn.greatest(horizon + self._h.get() * _OVERLAP, outputs(ws.args["lookahead"]))
         active = ws.running.get() & (t < horizon)
         limit = ws.interval_end.get()
         if not self._dense:
@@ -148,7 +151,7 @@ class Adaptive(Control):
             scale = fn.greatest(abs(ws.y[i]), abs(ws.y1[i])) * args["rtol"] + args["atol"]
             error = self.stepper.error(i, h)
             ratio = (abs(error) + self._unsettled[i] if self._unsettled else error) / scale
-            squares.set(squares.get() + ratio * ratio + scale * 0.0)
+            squares.set(squares.get() + (ratio * ratio + scale * 0.0))
         result: Value = squares.get() * (1 / ws.size)
         return result
 

@@ -52,7 +52,12 @@ class Workspace:
 
     def vectors(self, length: int | None = None) -> Vectors:
         length = self.size if length is None else length
-        if length <= _ON_STACK:
+        on_stack = length <= _ON_STACK
+        if (
+            length > UNROLLED and length % 8 == 0
+        ):  # the arrays would compete for the same cache sets
+            length += 5
+        if on_stack:
             return self.fn.vectors(length)
         self.work += length
         return self.fn.vectors_in("work", self.work - length)
@@ -103,7 +108,10 @@ class Workspace:
 
     def copy(self, target: Vectors, source: Vectors, where: Value | None = None) -> None:
         for i in self.each():
-            target[i] = source[i] if where is None else self.fn.select(where, source[i], target[i])
+            if where is None:
+                target[i] = source[i]
+            else:
+                target.set(i, source[i], where)
 
     def all_finite(self, *arrays: Vectors) -> Value:
         zero = self.fn.variable(self.fn.vector(0.0))

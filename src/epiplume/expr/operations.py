@@ -161,7 +161,7 @@ OPERATIONS = {
                         lambda v, i, *x: v.select(i, dict(enumerate(x))), ""),
     # At the start, and at an equilibrium, it is its first argument. The engine looks back.
     "lag": Operation(lambda x, d: x, lambda f, x, d: d[0], None, None, None, "", "x, delay"),
-    "dot": Operation(dot.weighted_sum, dot.change, None, None,
+    "dot": Operation(dot.weighted_sum, dot.change, None, dot.weighted_sum,
                      lambda v, weights, *x: dot.weighted_sum(weights, *x), "", tabulated=True),
     "radius": Operation(_radius, _no_derivative, None, None, None, ""),
     # Densities need these. They are not functions of the model language.

@@ -155,6 +155,10 @@ class Value:
     def store(self, value: Value) -> None:
         self.fn.write(f"store {value}, {self}, align {_align(value.kind)}")
 
+    def prefetch(self) -> None:
+        """Into the second-level cache. Any address will do."""
+        self.fn.run("llvm.prefetch.p0", self, *(self.fn.constant(x, I32) for x in (0, 2, 1)))
+
     def load_where(self, mask: Value, otherwise: Operand) -> Value:
         """A vector load that does not touch the memory of the lanes outside `mask`."""
         rest = self.fn.vector(otherwise)
