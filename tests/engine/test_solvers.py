@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import epiplume as ep
+from epiplume.engine import call
 from epiplume.engine.kernel import compile_kernel
 from epiplume.engine.settings import ODE_SOLVERS, SOLVERS
 from epiplume.engine.solvers import tableaus
 from epiplume.model.sampling import Design
+from epiplume.parallel.threads import as_worker
 
 from helpers import SIR, last, model, said, simulate
 
@@ -246,3 +248,30 @@ def test_nsfd_needs_flows():
 def test_backward_euler_is_stable_and_matches_its_recurrence():
     result = ep.solve(model("time 0 to 5 ;; init x = 1 ;; x' = -1000 * x"), solver="backward-euler")
     np.testing.assert_allclose(result["x"], 1001.0 ** -np.arange(6), rtol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "rk4", "step": 0.02}, {"solver": "dopri5"}])
+def test_a_large_model_with_states_that_no_rate_uses(options):
+    """Rows that are states, overlapping totals and a counter, against the closed form."""
+    text = (
+        "time 0 to 3 every 0.25 ;; index i = 1..9 ;; init gone[i] = 0 ;; init x[i] = i ;; init lost[i] = 0 ;; "
+        "out: x[i] -> gone[i] @ x[i] * i / 9 ;; x[i] -> lost[i] @ x[i] ;; some = gone[1] + gone[2] ;; n = cumulative(out[3])"
+    )
+    result = ep.solve(model(text), variables="gone,some,x[4],lost[9],n", **options)
+    t, i = np.arange(13)[:, None] / 4, np.arange(1, 10)
+    x = i * np.exp(-(1 + i / 9) * t)
+    gone = (i - x) * i / (9 + i)
+    expected = {"gone": gone.sum(1), "some": gone[:, :2].sum(1), "x[4]": x[:, 3], "n": gone[:, 2]}
+    for name, values in (expected | {"lost[9]": (9 - x[:, 8]) / 2}).items():
+        np.testing.assert_allclose(result[name], values, rtol=1e-6, err_msg=name)
+
+
+def test_a_large_array_is_used_again_only_when_nothing_refers_to_it():
+    def work(_):
+        part = call._room(2**11, 2**11)[5:, 0]
+        second = call._room(2**22)
+        apart, address = not np.shares_memory(part, second), second.ctypes.data
+        del second
+        return apart, call._room(2**22).ctypes.data == address
+
+    assert as_worker(work, None) == (True, True)

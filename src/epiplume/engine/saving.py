@@ -150,6 +150,6 @@ class Layout:
             "n_rows": len(rows),
             "n_kept": len(tables["kept"]),
             "n_totals": len(totals),
-            # Waiting costs steps of all the states, and not waiting costs interpolations of the rows.
+            # Waiting costs steps of all the states. Not waiting costs interpolations of the rows.
             "lookahead": max(2, 2 * system.size // max(1, len(rows))),
         }

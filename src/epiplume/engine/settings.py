@@ -10,7 +10,7 @@ import numpy as np
 
 from epiplume.arrays import Array
 from epiplume.engine.solvers import tableaus
-from epiplume.engine.solvers.explicit import Central, RungeKutta, Stepper
+from epiplume.engine.solvers.explicit import Central, Stepper, runge_kutta
 from epiplume.engine.solvers.implicit import BackwardEuler, Patankar, Rosenbrock
 from epiplume.engine.solvers.stochastic import Binomial, Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
@@ -41,7 +41,7 @@ class Solver:
 
 
 def _explicit(tableau: tableaus.Tableau) -> Solver:
-    stepper = partial(RungeKutta, tableau=tableau)
+    stepper = partial(runge_kutta, tableau=tableau)
     return Solver(stepper, tableau.order, tableau.error_order, bool(tableau.dense), tableau=tableau)
 
 

@@ -147,8 +147,9 @@ class Adaptive(Control):
         """The mean square, which is NaN if the new point is not finite."""
         ws, fn, args = self.ws, self.fn, self.ws.args
         squares = fn.variable(fn.vector(0.0))
+        rtol, atol = fn.vector(args["rtol"]), fn.vector(args["atol"])
         for i in ws.each():
-            scale = fn.greatest(abs(ws.y[i]), abs(ws.y1[i])) * args["rtol"] + args["atol"]
+            scale = fn.greatest(abs(ws.y[i]), abs(ws.y1[i])) * rtol + atol
             error = self.stepper.error(i, h)
             ratio = (abs(error) + self._unsettled[i] if self._unsettled else error) / scale
             squares.set(squares.get() + (ratio * ratio + scale * 0.0))

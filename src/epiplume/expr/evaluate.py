@@ -1,6 +1,5 @@
 """Expressions evaluated on numbers, on intervals and on power series."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -20,24 +19,34 @@ class Formulas:
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self.roots = list(roots)
-        self._order = walk(self.roots)
-        self._uses = Counter(self.roots + [arg for item in self._order for arg in item.args])
+        order = walk(self.roots)
+        self._numbers = {item: item.value for item in order if item.op == "num"}
+        self._symbols = [item for item in order if item.op == "sym"]
+        work = [item for item in order if item.op not in ("num", "sym")]
+        last_use = {arg: item for item in work for arg in item.args}
+        for root in self.roots:
+            last_use.pop(root, None)
+        # Each with the arguments that it is the last to need: large temporaries are freed at once.
+        self._steps: dict[Node, list[Node]] = {item: [] for item in work}
+        for arg, item in last_use.items():
+            self._steps[item].append(arg)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formulas, (self.roots,)
 
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
         """The value of each root. `values` gives the symbols, as arrays that broadcast."""
-        known: dict[Node, Any] = {}
-        waiting = dict(self._uses)
-        with np.errstate(all="ignore"):
-            for item in self._order:
-                known[item] = apply(item, [known[arg] for arg in item.args], values)
-                for arg in item.args:  # free large temporaries as soon as possible
-                    waiting[arg] -= 1
-                    if not waiting[arg]:
-                        del known[arg]
+        known = self._numbers | {item: values[item.value] for item in self._symbols}
+        if self._steps:
+            self._work_out(known)
         return [known[root] for root in self.roots]
+
+    @np.errstate(all="ignore")
+    def _work_out(self, known: dict[Node, Any]) -> None:
+        for item, spent in self._steps.items():
+            known[item] = apply(item, [known[arg] for arg in item.args], {})
+            for arg in spent:
+                del known[arg]
 
 
 def apply(item: Node, args: list[Any], values: Mapping[str, Any]) -> Any:

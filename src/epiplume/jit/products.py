@@ -50,10 +50,10 @@ class Product:
 def _panels(matrix: Array, height: int, vector: Vectors, out: Vectors) -> None:
     fn, width = out.address.fn, matrix.shape[1]
     table = fn.table(matrix.reshape(-1, height, width).swapaxes(1, 2))  # in the order of use
-    for first in fn.range(0, len(matrix), height):
+    for first in fn.range(0, len(matrix), height) if len(matrix) > height else [0]:
         sums = [fn.variable(fn.vector(0.0)) for _ in range(height)]
         for j in fn.range(0, width):
-            x, weights = vector[j], table.at(first * width + j * height)
+            x, weights = vector[j], table.at(j * height + first * width)
             for k, total in enumerate(sums):
                 total.set(total.get() + x * weights.at(k).load())
         for k, total in enumerate(sums):

@@ -1,11 +1,17 @@
 """Steppers: how one step is taken. This module has their interface and the explicit ones."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from itertools import chain, pairwise
+from operator import add
 
 from epiplume.engine.solvers.tableaus import Tableau
-from epiplume.engine.workspace import Workspace, combine
+from epiplume.engine.workspace import UNROLLED, Workspace, combine
+from epiplume.expr.graph import walk
 from epiplume.jit.ir import Index, Value, Vectors
+
+_LEAST_GAP = 4  # unused states that are worth ending a loop for
 
 
 class Stepper(ABC):
@@ -60,6 +66,10 @@ class RungeKutta(Stepper):
             self._advance(point, h, weights)
             ws.rates(t + h * when, point, slope)
 
+    def _staged(self) -> Iterable[Index]:
+        """The states that `point` has."""
+        return self.ws.each()
+
     def _advance(self, point: Vectors, h: Value, weights: Sequence[float]) -> None:
         """y + h * sum(weight * slope), with as few multiplications as the weights allow."""
         groups: dict[float, list[Vectors]] = {}
@@ -91,12 +101,53 @@ class RungeKutta(Stepper):
         """(h times the largest eigenvalue) squared, from two stages at the same time."""
         ws, fn = self.ws, self.ws.fn
         rise, run = fn.variable(fn.vector(0.0)), fn.variable(fn.vector(0.0))
-        for i in ws.each():
+        for i in self._staged():
             df, dy = ws.f1[i] - self.slopes[-2][i], ws.y1[i] - self.point[i]
             rise.set(rise.get() + df * df)
             run.set(run.get() + dy * dy)
         result: Value = h * h * rise.get() / run.get()
         return result
+
+
+class LoopedRungeKutta(RungeKutta):
+    """For states that are in memory, where the time goes on loads and stores.
+
+    The weights are scaled once in a step, and stay in registers. Stages leave out the states
+    that no rate uses, such as the recovered.
+    """
+
+    def __init__(self, ws: Workspace, tableau: Tableau) -> None:
+        super().__init__(ws, tableau)
+        self._errors = ws.vectors()  # but for the last slope's part
+        used = sorted(x.value for x in walk(ws.system.rates) if x.op == "state")
+        gaps = [(a + 1, b) for a, b in pairwise([-1, *used, ws.size]) if b - a > _LEAST_GAP]
+        edges = [0, *chain(*sorted(sorted(gaps, key=lambda x: x[0] - x[1])[:2])), ws.size]
+        self._runs = [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+
+    def _staged(self) -> Iterable[Index]:
+        return (i for start, stop in self._runs for i in self.ws.fn.range(start, stop))
+
+    def _advance(self, point: Vectors, h: Value, weights: Sequence[float]) -> None:
+        ws, last = self.ws, point is self.ws.y1
+        steps = self._scaled(h, weights)
+        errors = self._scaled(h, self.tableau.error[: len(self.slopes) - 1]) if last else {}
+        for i in ws.each() if last else self._staged():
+            slopes = {k: self.slopes[k][i] for k in {*steps, *errors}}
+            point[i] = ws.y[i] + reduce(add, (x * slopes[k] for k, x in steps.items()))
+            if errors:
+                self._errors[i] = reduce(add, (x * slopes[k] for k, x in errors.items()))
+
+    def _scaled(self, h: Value, weights: Sequence[float]) -> dict[int, Value]:
+        return {k: h * weight for k, weight in enumerate(weights) if weight}
+
+    def error(self, i: Index, h: Value) -> Value:
+        rest = self.tableau.error[len(self.slopes) - 1 :]
+        result: Value = self._errors[i] + self.ws.f1[i] * (h * rest[0]) if rest else self._errors[i]
+        return result
+
+
+def runge_kutta(ws: Workspace, tableau: Tableau) -> RungeKutta:
+    return (RungeKutta if ws.size <= UNROLLED else LoopedRungeKutta)(ws, tableau)
 
 
 class Central(Stepper):
