@@ -250,7 +250,7 @@ def test_backward_euler_is_stable_and_matches_its_recurrence():
     np.testing.assert_allclose(result["x"], 1001.0 ** -np.arange(6), rtol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "rk4", "step": 0.02}, {"solver": "dopri5"}])
+@pytest.mark.parametrize("options", [{}, {"solver": "rk4", "step": 0.02}, {"solver": "rkf45"}])
 def test_a_large_model_with_states_that_no_rate_uses(options):
     """Rows that are states, overlapping totals and a counter, against the closed form."""
     text = (

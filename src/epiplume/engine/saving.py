@@ -148,7 +148,7 @@ class Layout:
         self.arguments = {name: x.ctypes.data for name, x in self._tables.items()}
         self.arguments |= {
             "n_rows": len(rows),
-            "n_kept": len(tables["kept"]),
+            "n_kept": len(self._tables["kept"]),
             "n_totals": len(totals),
             # Waiting costs steps of all the states. Not waiting costs interpolations of the rows.
             "lookahead": max(2, 2 * system.size // max(1, len(rows))),

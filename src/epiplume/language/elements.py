@@ -227,7 +227,8 @@ class Elements:
         if (part, shape) not in self._tables:
             try:
                 labels = [self._indices.labels[index] for index in shape]
-                self._tables[part, shape] = self._read(*part.value, labels)
+                file, column, options = part.value
+                self._tables[part, shape] = self._read(file, column, options, labels)
             except InputError as error:
                 hint = "The file is looked for beside the model." * isinstance(error, Unreadable)
                 raise line.error(str(error), hint, line.text.find("read"), 4) from None
