@@ -91,7 +91,8 @@ def _parser() -> tuple[Lark, "_Builder"]:
         return file.getvalue()
 
     parser = Lark.load(io.BytesIO(cached(saved, lark.__version__, sys.version, grammar)))
-    assert isinstance(builder := parser.options.transformer, _Builder)
+    builder = parser.options.transformer
+    assert isinstance(builder, _Builder)
     return parser, builder
 
 
