@@ -1,6 +1,6 @@
 """The particle filter on measles in Consett, against pypomp.
 
-pypomp has its quickest form: float32, its approximate binomials, a vectorised step, and one JAX
+pypomp has float32, its approximate binomials, a step that is vectorised or not, and one JAX
 device for each core. epiplume's binomials are exact, and it also summarises the filtered states.
 """
 
@@ -35,7 +35,7 @@ observe cases ~ negbin(mean = rho * incidence(recovery), size = k)
 """
 
 
-def peer(data):
+def peer(data, vectorised):
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
     import jax
     import jax.numpy as jnp
@@ -46,7 +46,6 @@ def peer(data):
     def rinit(theta_, key, covars, t0):
         return {"S": jnp.round(theta_["eta"] * theta_["N"]), "I": 1.0, "H": 0.0}
 
-    @pypomp.vectorized
     def rproc(X_, theta_, key, covars, t, dt):
         (first, second), S, I = jax.random.split(key), X_["S"], X_["I"]
         infected = fast_binomial(first, S, -jnp.expm1(-theta_["Beta"] * I * dt / theta_["N"]))
@@ -63,7 +62,7 @@ def peer(data):
         statenames=["S", "I", "H"],
         t0=0.0,
         rinit=rinit,
-        rproc=rproc,
+        rproc=pypomp.vectorized(rproc) if vectorised else rproc,
         dmeas=dmeas,
         nstep=7,
         accumvars=("H",),
@@ -87,20 +86,20 @@ def main():
     def ours():
         return ep.pfilter(model, data=data, seed=1, **options).log_likelihood
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        mine, theirs, found = race(ours, peer(data), 2)
-    require(abs(ours() - found) < 0.15, f"the log-likelihoods are {ours()} and {found}")
-    each = 1e9 / (PARTICLES * FILTERS * WEEKS * 7)
-    accuracy = f"log-likelihood {ours():.2f}; peer {found:.2f}"
-    versus(
-        f"particle filter, {mine * each:.1f} ns a particle and step",
-        "pypomp",
-        mine,
-        theirs,
-        5,
-        accuracy,
-    )
+    warnings.simplefilter("ignore")
+    for vectorised, form in (True, "vectorised by hand"), (False, "written for one particle"):
+        mine, theirs, found = race(ours, peer(data, vectorised), 2)
+        require(abs(ours() - found) < 0.15, f"the log-likelihoods are {ours()} and {found}")
+        each = 1e9 * mine / (PARTICLES * FILTERS * WEEKS * 7)
+        accuracy = f"log-likelihood {ours():.2f}; peer {found:.2f}"
+        versus(
+            f"particle filter, {each:.1f} ns a particle and step",
+            f"pypomp, {form}",
+            mine,
+            theirs,
+            5,
+            accuracy,
+        )
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ def quantile():
 
 @settings(max_examples=150)
 @given(st.floats(-1, 5), st.floats(-9, np.log10(0.5)))
-@example(np.log10(8.01), -9)
-@example(np.log10(16.1), np.log10(0.5))
+@example(np.log10(6.01), -9)
+@example(np.log10(12.5), np.log10(0.5))
 @example(7, -1)
 def test_it_steps_where_the_distribution_function_does(quantile, log_mean, log_p):
     p = min(10**log_p, 0.5)

@@ -15,8 +15,8 @@ import numpy as np
 from epiplume.jit import vmath
 from epiplume.jit.ir import Value
 
-_SMALL = 8.0  # variance
-_LONGEST = 72  # search at such a variance. The chance of a larger count is below 1e-25.
+_SMALL = 6.0  # variance
+_LONGEST = 64  # search at such a variance. The chance of a larger count is below 1e-25.
 _ERROR = 0.05  # twice the largest error of the expansion, in the units of `_expansion`
 _TAIL = 9.0  # standard deviations below the mean, beyond which there is less than 1e-18
 _CENTRE = 6.25, 22  # of the normal quantile: the range of -log(4 u (1 - u)), and the degree

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from epiplume.arrays import Array, effective_size_of_sums
-from epiplume.engine.system import state
+from epiplume.engine.system import constant, state
+from epiplume.expr import graph
 from epiplume.expr.graph import TIME
 from epiplume.expr.tracing import Traced, expression_of
 from epiplume.inference.problem import Term
@@ -32,16 +33,27 @@ def add_log_likelihood(logs: Array, term: Term, i: int, values: Array, y: float)
 
 @compiled_once
 def _density(family: str, keys: tuple[str, ...]) -> Native:
+    """Most of a density does not involve its first argument, and the others seldom change."""
     rows = {f"row{k}": PTR for k in range(len(keys))}
     fn = new_module(LANES).function("entry", logs=PTR, size=I64, y=F64, **rows)
     stated = ObservationModel(family, {key: Traced(state(k)) for k, key in enumerate(keys)})
-    routine = Routine(fn, [expression_of(stated.log_likelihood(Traced(TIME)))])
-    arguments, out = fn.vectors(len(keys)), fn.vectors(1)
+    whole = expression_of(stated.log_likelihood(Traced(TIME)))
+    varying = graph.depending([whole], lambda item: item is state(0))
+    parts = [x for item in graph.walk([whole]) if item in varying for x in item.args]
+    held = [x for x in dict.fromkeys(parts) if x.args and x not in varying]
+    rest = graph.replace([whole], {x: constant(k) for k, x in enumerate(held)})
+    y, arguments, known, out = fn.vector(fn.args["y"]), *map(fn.vectors, (len(keys), len(held), 1))
+    for k in range(len(keys)):
+        arguments[k] = math.nan
     for i in fn.range(0, fn.args["size"], LANES):
-        inside = fn.pack(range(LANES), I64) < fn.args["size"] - i
+        inside, changed = fn.pack(range(LANES), I64) < fn.args["size"] - i, i.eq(0)
         for k, row in enumerate(rows):
-            arguments[k] = fn.args[row].at(i).load_where(inside, 1.0)
-        routine.trace(fn.vector(fn.args["y"]), arguments, arguments, out)
+            new = fn.args[row].at(i).load_where(inside, 1.0)
+            changed = changed | new.ne(arguments[k]).any() if k else changed
+            arguments[k] = new
+        with fn.when(changed):
+            Routine(fn, held).trace(y, arguments, known, known)
+        Routine(fn, rest).trace(y, arguments, known, out)
         logs = fn.args["logs"].at(i)
         logs.store(logs.load(F64, LANES) + out[0])
     return Native(fn.module)
