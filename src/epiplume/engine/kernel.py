@@ -115,11 +115,14 @@ class _Block:
         history, located = control.history, self.fn.vector(False, BOOL)
         if history:
             history.open()
+        before = [(x, x.get()) for x in (*self.ws.carried, self.ws.steps)]
         step = control.step(self._saver.upcoming)
         if history:
             history.write(step)
         if self._locator:
-            step, located = self._locator.cut(step)
+            tried, (step, located) = step.taken, self._locator.cut(step)
+            for variable, value in before:
+                variable.set(value, tried & ~step.taken)
         if history:
             history.close(step)
         self._saver.within(control.stepper, step)
@@ -133,7 +136,9 @@ class _Block:
         counting = isinstance(control.stepper, StochasticStepper)
         self._intervals = Intervals(ws, counting, control.history, self._resumed)
         self._watcher = Watcher(ws, control.stepper) if ws.system.watches else None
-        self._locator = Locator(ws, control.stepper) if ws.system.tests else None
+        self._locator = (
+            Locator(ws, control.stepper, control.can_repeat) if ws.system.tests else None
+        )
         arrived = fn.variable(fn.vector(True, BOOL))
         if not ws.system.discontinuous:
             self._begin(control, arrived.get())

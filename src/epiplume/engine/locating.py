@@ -5,20 +5,22 @@ zooms in on its tip, so that a path which only just crosses is not missed.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
 
 from epiplume.engine.dense_output import DenseOutput, Step
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.solvers.stochastic import Gillespie, StochasticStepper
+from epiplume.engine.system import constant, state
 from epiplume.engine.workspace import Workspace
 from epiplume.expr import graph
+from epiplume.expr.evaluate import bounds
 from epiplume.expr.graph import TIME, Node, node
 from epiplume.jit.codegen import Routine
-from epiplume.jit.ir import BOOL, F64, Index, Value, Vectors
+from epiplume.jit.ir import BOOL, F64, I64, Index, Value, Vectors
 
 _POINTS, _ZOOMS, _ITERATIONS = 5, 4, 100
+_PATIENCE = 8  # passes
 
 
 def _margin(test: Node) -> Node:
@@ -26,13 +28,29 @@ def _margin(test: Node) -> Node:
     return node("sub", *(test.args[::-1] if test.op in ("lt", "le") else test.args))
 
 
+def _undecided(ws: Workspace, states: Sequence[int]) -> list[Node]:
+    """Whether a test may change, with the states and t anywhere within ranges.
+
+    The lower ends are in the places of the states, and the upper ends follow them.
+    """
+    ranges = {state(i): (state(i), state(ws.size + i)) for i in states}
+    found = bounds(ws.system.tests, ranges | {TIME: (TIME, state(2 * ws.size))})
+    held = (constant(k) for k in range(ws.system.first_test, ws.system.first_lag))
+    changes = (node("ne", end, x) for ends, x in zip(found, held, strict=True) for end in ends)
+    return [reduce(partial(node, "or"), changes)]
+
+
 class Locator:
-    def __init__(self, ws: Workspace, stepper: Stepper) -> None:
+    def __init__(self, ws: Workspace, stepper: Stepper, can_wait: bool) -> None:
+        self._patience = _PATIENCE * can_wait
         self._ws, self._fn, self._stepper, tests = ws, ws.fn, stepper, ws.system.tests
         self._count, nodes = len(tests), graph.walk(tests)
         self._states = sorted(x.value for x in nodes if x.op == "state")
         self._routine = Routine(ws.fn, [*map(_margin, tests), *tests])
         self._point, self._out = ws.vectors(), ws.vectors(2 * len(tests))
+        self._ranges = None if ws.system.lags else Routine(ws.fn, _undecided(ws, self._states))
+        self._waited = ws.fn.variable(0, I64)
+        self._before, self._after = (ws.fn.variable(ws.fn.vector(math.inf)) for _ in range(2))
         # A stochastic path changes where a step ends. Only Gillespie's steps can be cut short.
         timed = TIME in nodes or bool(ws.system.lags)
         self.scans = not isinstance(stepper, StochasticStepper) or (
@@ -59,22 +77,48 @@ class Locator:
         return self._changed(time, self._point)
 
     def cut(self, step: Step) -> tuple[Step, Value]:
-        """The step up to the first change, and the lanes that have one."""
+        """The step up to the first change, and the lanes that have one.
+
+        Finding a change and starting afresh cost several steps, however many lanes do it. So a lane
+        that has one takes the same step again for a while, in case the others get one too.
+        """
+        fn, before, after = self._fn, self._before, self._after
         if not self.scans:
             return step, step.taken & self._changed(step.end, self._ws.y1)
         dense = DenseOutput(self._stepper, step, partial(self._ws.each_of, self._states))
-        before, after = self._bracket(dense)
-        found, end = after.finite(), self._fn.variable(step.end)
-        with self._fn.when(found.any()):
+        with fn.when((near := self._near(dense) & ~after.get().finite()).any()):
+            for variable, time in zip((before, after), self._bracket(dense, near), strict=True):
+                variable.set(time, near)
+        found, end = step.taken & after.get().finite(), fn.variable(step.end)
+        others = (self._ws.running.get() & ~found).any()
+        waits = found.any() & others & (self._waited.get() < self._patience)
+        self._waited.set(fn.select(waits, self._waited.get() + 1, 0))
+        with fn.when((due := found & ~waits).any()):
             end.set(
-                self._root(dense, before, self._fn.select(found, after, step.end), found), found
+                self._root(dense, before.get(), fn.select(due, after.get(), step.end), due), due
             )
-        return replace(step, end=end.get(), uncut=step.end), found
+            after.set(math.inf)
+        return Step(step.t, step.h, end.get(), step.taken & ~(found & waits), step.end), due
 
-    def _bracket(self, dense: DenseOutput) -> tuple[Value, Value]:
+    def _near(self, dense: DenseOutput) -> Value:
+        """The path strays from its chord by a quarter of its coefficients at most."""
+        ws, fn, step = self._ws, self._fn, dense.step
+        if not self._ranges:
+            return step.taken
+        ends, out = ws.vectors(2 * ws.size + 1), ws.vectors(1)
+        for i in ws.each_of(self._states):
+            reach = sum(map(abs, dense.terms(i)[2:]), start=fn.vector(0.0)) * 0.25
+            ends[i] = fn.least(ws.y[i], ws.y1[i]) - reach
+            ends[ws.size + i] = fn.greatest(ws.y[i], ws.y1[i]) + reach
+        ends[2 * ws.size] = step.end
+        self._ranges(step.t, ends, ws.constants, out)
+        result: Value = step.taken & out[0].ne(0.0)
+        return result
+
+    def _bracket(self, dense: DenseOutput, lanes: Value) -> tuple[Value, Value]:
         """A time before the change and one after it, which is infinite if there is none."""
         fn, step = self._fn, dense.step
-        low, high, looking = fn.variable(step.t), fn.variable(step.end), fn.variable(step.taken)
+        low, high, looking = fn.variable(step.t), fn.variable(step.end), fn.variable(lanes)
         before, after = fn.variable(step.t), fn.variable(fn.vector(math.inf))
         margins = self._ws.vectors(_POINTS * self._count)
         for _ in fn.range(0, _ZOOMS):

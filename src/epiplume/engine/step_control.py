@@ -25,6 +25,8 @@ Upcoming = Callable[[Index], Value]
 
 
 class Control(ABC):
+    can_repeat = False  # whether a step is the same again, once `carried` is put back
+
     def __init__(self, ws: Workspace, stepper: Stepper) -> None:
         self.ws, self.fn, self.stepper = ws, ws.fn, stepper
         self.history = History(ws, stepper) if ws.system.lags else None
@@ -95,6 +97,8 @@ class Fixed(Control):
 
 class Adaptive(Control):
     """Proportional-integral control of the root mean square of the scaled error."""
+
+    can_repeat = True
 
     def __init__(self, ws: Workspace, stepper: Stepper, order: int, dense: bool) -> None:
         """Without `dense` output, steps end on the output times."""
@@ -173,6 +177,7 @@ class StiffnessDetection(Adaptive):
         super().__init__(ws, stepper, stepper.tableau.error_order, dense=True)
         self._stiffness = stepper.stiffness
         self._signs = self.fn.variable(self.fn.vector(0.0))
+        ws.carried.append(self._signs)
 
     def step(self, outputs: Upcoming) -> Step:
         step, ws, fn = super().step(outputs), self.ws, self.fn
