@@ -4,7 +4,6 @@ Each side gives the susceptibles that are left at the end. A peer gets the loose
 which its error comes near epiplume's, against SciPy's events at a tolerance of 1e-12.
 """
 
-import os
 import warnings
 from functools import cache, partial
 
@@ -160,33 +159,33 @@ def diffrax_run(tolerance, beta):
     return in_batches(diffrax_solver(tolerance), beta[None], 250)
 
 
-def main():
-    warnings.simplefilter("ignore")
-    model, exact = ep.parse(MODEL), np.array([reference(x) for x in BETA[:CHECKED]])
-
+def compare(rtol, exact):
     def error(found):
         return np.sqrt(np.mean((found[:CHECKED] / exact - 1) ** 2))
 
-    draws = ep.Draws({"beta": BETA})
-    ours, found = best(
-        lambda: ep.outcomes(model, draws=draws, seed=1).values["baseline", "left"], 8
-    )
+    run = partial(ep.outcomes, ep.parse(MODEL), draws=ep.Draws({"beta": BETA}), rtol=rtol, seed=1)
+    ours, found = best(lambda: run().values["baseline", "left"], 8)
     peers = {
         "heyoka batch": partial(in_processes, heyoka_part),
         "diffrax vmap": diffrax_run,
         "libroadrunner": partial(in_processes, roadrunner_part),
     }
     for name, run in peers.items():
-        if name.split()[0] not in os.environ.get("PEERS", name):
-            continue
-        tolerances = (10.0**-k for k in range(7 if "diffrax" in name else 4, 13))
+        tolerances = (10.0**-k for k in range(6 if "diffrax" in name else 3, 13))
         tolerance = next(
             (x for x in tolerances if error(run(x, BETA[:CHECKED])) < 3 * error(found)), None
         )
         require(tolerance, f"{name} does not reach an error of {error(found):.1e}")
         theirs, other = best(partial(run, tolerance, BETA), 1)
         accuracy = f"error {error(found):.1e}; peer {error(other):.1e}"
-        versus("lockdown on and off, 10,000 members", name, ours, theirs, 10, accuracy)
+        versus(f"lockdown, 10,000 members, rtol {rtol:g}", name, ours, theirs, 10, accuracy)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    exact = np.array([reference(x) for x in BETA[:CHECKED]])
+    for rtol in 1e-5, 1e-7:
+        compare(rtol, exact)
 
 
 if __name__ == "__main__":

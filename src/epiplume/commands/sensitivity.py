@@ -1,6 +1,6 @@
 """What drives a result: rank correlations, Sobol indices, sweeps, and principal components."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Unpack
 
 import numpy as np
@@ -21,7 +21,7 @@ from epiplume.messages import note, percent, warn
 from epiplume.model import Draws, Model
 from epiplume.options import Names, Option, Times, choices, quantile_name
 from epiplume.options.shared import Forecasting
-from epiplume.results import ModelResult, Table, Tables, called
+from epiplume.results import ModelResult, Table, Tables
 from epiplume.stats.quantiles import quantiles_of
 
 METHODS = {
@@ -53,18 +53,6 @@ class Sensitivity(ModelResult):
         times = np.unique(self.main["time"][np.isfinite(self.main["time"])])
         kinds = ["tornado", *["time"] * (len(times) > 1), *["scatter"] * bool(self.sample)]
         return [f"sensitivity.{kind}" for kind in kinds]
-
-    def sentences(self) -> Iterable[str]:
-        model, table = self.model, self.latest()
-        name = next(iter(model.outcomes), table["variable"][0])
-        own = table.take((table["variable"] == name) & np.isfinite(table["prcc"]))
-        for j in np.argsort(-abs(own["prcc"]))[:1]:
-            most = called(model, own["parameter"][j])
-            way = "rises" if own["prcc"][j] > 0 else "falls"
-            yield f"Over the ranges given, {name} depends most on {most}, and {way} as that rises."
-
-    def methods(self) -> Iterable[str]:
-        yield "Sensitivity is the partial rank correlation over the distributions in the model."
 
     def latest(self) -> Table:
         """The outcomes, and the variables at the last time."""
