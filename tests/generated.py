@@ -15,7 +15,7 @@ ODE = [
     {"solver": "rk4", "step": 0.1},
 ]
 FIRST_ORDER = [{"solver": name, "step": 0.1} for name in ("euler", "rk2", "backward-euler", "nsfd")]
-RANDOM = [{"solver": "gillespie"}, {"solver": "tau-leap"}]
+RANDOM = [{"solver": "gillespie"}, {"solver": "tau-leap"}, {"solver": "binomial", "step": 0.5}]
 PROMPT, LATE = (
     "incidence(infection)",
     "delayed(incidence(infection), gamma(mean = 20 * gamma, sd = 2))",
@@ -36,6 +36,7 @@ class Mixture:
     dates: bool
     event: str
     switch: str
+    policy: str
     walk: str
     reporting: str
     births: bool
@@ -48,6 +49,7 @@ class Mixture:
         g = "[g]" if self.strata else ""
         infectious = "sum(I[j] for j in g)" if g else "I"
         share, factor = "(N * size)", self.switch + f" * exp(z{g})" * bool(self.walk)
+        factor += " * (1 - closed / 2)" * bool(self.policy)
         lines = [
             "time 2024-01-01 to 2024-01-31 every 5 days" if self.dates else "time 0 to 30 every 5",
             *[f"index g = 1..{self.strata}"] * bool(g),
@@ -70,9 +72,12 @@ class Mixture:
             "outcome most = max(cases)",
             "outcome total = cumulative(infection)",
             "outcome middle = at(I, 15)",
+            "outcome burden = integral(I)",
         ]
         if self.event:
             lines.append(f"at {self.event}: I{g} = I{g} + 3")
+        if self.policy:
+            lines += ["init closed = 0", f"when {self.policy}: closed = 1"]
         if self.births:
             lines += [f"-> S{g} @ 0.01 * N", *(f"{x}{g} -> @ 0.01 * {x}{g}" for x in "SEIR")]
         return lines
@@ -101,8 +106,9 @@ def mixtures(solvers=(*ODE, *FIRST_ORDER, *RANDOM), **fixed):
         "strata": st.integers(0, 2),
         "stages": st.integers(1, 2),
         "dates": st.booleans(),
-        "event": st.sampled_from(["", "10", "start"]),
+        "event": st.sampled_from(["", "10", "start", "4 to 25 every 6"]),
         "switch": st.sampled_from(["1", "if(t < start, 1, 0.6)", "(1 + 0.2 * sin(t / 3))"]),
+        "policy": st.sampled_from(["", "", "I > 12.5", "lag(I, start / 4) > 12.5"]),
         "walk": st.sampled_from(["", "", "sd = 0.2, every = 7", "sd = gamma, every = 4, ar = 0.7"]),
         "reporting": st.sampled_from([PROMPT, PROMPT, LATE]),
         "births": st.booleans(),

@@ -51,6 +51,8 @@ def test_a_scenario_from_the_start_equals_set(mixture, change):
 @several
 @given(mixtures(DETERMINISTIC), st.sampled_from(["R0", "beta", "gamma"]))
 def test_measures_compound_and_join(mixture, name):
+    if name == "gamma":  # a delay uses it, and cannot change for a period
+        mixture = mixture.but(reporting=PROMPT)
     lines = [
         f"scenario whole: {name} = 0.5 * {name} from 5 to 25",
         f"scenario parts: {name} = 0.5 * {name} from 15 to 25; {name} = 0.5 * {name} from 5 to 15",
@@ -130,10 +132,11 @@ def test_one_stratum_equals_none(mixture):
 @given(mixtures(reporting=st.just(PROMPT)))
 def test_outcomes_agree_with_the_paths(mixture):
     model, options = mixture.model(), mixture.options()
-    peak, most, total, middle = outcomes(model, mixture)
+    peak, most, total, middle, burden = outcomes(model, mixture)
     at = np.linspace(0, 30, 3001)
     paths = ep.forecast(model, variables=["I", "cases"], at=at, **options).paths().values
     same(middle, paths[1500, 0])
+    assert burden == pytest.approx(np.trapezoid(paths[:, 0], at, axis=0), rel=0.01)
     same(total, paths[500::500, 1].sum(axis=0))
     for found, path in (peak, paths[:, 0]), (most, paths[:, 1]):
         assert (found >= path.max(axis=0) - 2e-3).all()

@@ -353,3 +353,12 @@ def test_eyam():
     assert table[["q0.025", "q0.975"]].to_numpy() == pytest.approx(
         np.array([[2.7, 3.8], [0.0165, 0.0233]]), rel=0.02
     )
+
+
+def test_with_priors_the_data_also_choose_among_the_inputs():
+    (r, _, weights), m = death_posterior(), model(DEATH + ";; observe X exactly")
+    found = ep.forecast(m, data=ALIVE, solver="binomial", seed=1, at=5)
+    expected = 11 * np.average(np.exp(-2 * r), weights=weights)
+    assert found.to_pandas()["mean"][0] == pytest.approx(expected, abs=0.2)
+    unfitted = ep.forecast(m, data=ALIVE, solver="gillespie", seed=1, at=3)
+    assert said(unfitted.notes, "do not follow the data") and unfitted.to_pandas().sd[0] > 3

@@ -86,7 +86,8 @@ class Fit(ModelResult):
         how = "maximum likelihood" if self.residual_model.problem.likelihoods else "least squares"
         walks = " Random walks were integrated out by Laplace's method." * bool(self.model.walks)
         yield (
-            f"The inputs {listing(self.estimates)} were estimated by {how}, with the "
+            f"The inputs {listing(x for x in self.estimates if x not in self.model.steps)} were "
+            f"estimated by {how}, with the "
             f"{_OPTIMISERS[self._optimiser]} method from many starts.{walks} The residuals "
             "were tested for autocorrelation (Ljung–Box) and, unless they are of counts, for "
             "normality (Shapiro–Wilk)."

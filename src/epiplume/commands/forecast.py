@@ -186,7 +186,8 @@ def forecast(
     if not model.uncertain and members.design and not request.settings.random:
         note("no input is uncertain, so all members are alike. Add a spread: `beta = 0.3 ± 20%`.")
     names = choices.choose_variables(model, request["variables"], list(model.observations))
-    recorded = request.past if data is None and not model.data else None
+    unseen = request.past and request.past.values.keys().isdisjoint(names)
+    recorded = request.past if unseen or (data is None and not model.data) else None
     series = recorded or data_for(model, data, names, options)
     model = with_columns(model, series) if set(names) & set(model.observations) else model
     predictive = Predictive(model, request["variables"], members.first(1), request.seed)

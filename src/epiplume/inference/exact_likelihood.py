@@ -129,7 +129,7 @@ class ExactProblem(Problem):
         rows = np.flatnonzero(starts_are_counts(self.model, draws))
         blocks = (draws.take(rows[i : i + _LANES]) for i in range(0, len(rows), _LANES))
         found[rows] = np.hstack([[], *map_on_threads(self._block, blocks, self.settings.threads)])
-        return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
+        return np.where(np.isnan(found), -np.inf, found)
 
     def solve(self, points: Array) -> Array:
         return self.log_likelihood_of(self.draws(points))[None, None]

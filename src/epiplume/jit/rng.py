@@ -22,8 +22,8 @@ def _expm1_near_0(x: Value) -> Value:
     result = x.fn.vector(1 / math.factorial(12))
     for k in range(11, 0, -1):
         result = result * x + 1 / math.factorial(k)
-    result *= x
-    return result
+    product: Value = result * x
+    return product
 
 
 class Generator:

@@ -181,7 +181,7 @@ def _restored(posterior: Posterior, saved: dict[str, Any]) -> Chains:
 
 def _enough(draws: int, found: dict[str, Array]) -> bool:
     """Too few draws never pass, so those stop once a longer run would add nothing."""
-    return good_enough(found) or (draws < 2048 and np.min(found["ess_bulk"]) > 0.6 * draws)
+    return good_enough(found) or (draws < 2048 and float(np.min(found["ess_bulk"])) > 0.6 * draws)
 
 
 def sample_stochastic(

@@ -26,8 +26,12 @@ def past_data(model: Model, options: Mapping[str, Any], record: Mapping[str, Any
         return _from_the_start("there are no data" * asked, asked)
     if not model.observations or not all(x.distribution for x in model.observations.values()):
         return _from_the_start("the filter needs a distribution on each `observe` line", asked)
-    if not asked and "draws" not in options and model.steps != set(model.uncertain):
-        return _from_the_start("the inputs are from their priors, and not from `mcmc`", asked)
+    # With priors, a run of the older solvers has always shown what the model expects unfitted.
+    from_priors = "draws" not in options and model.steps != set(model.uncertain)
+    if from_priors and not asked and options["solver"] != "binomial":
+        return _from_the_start(
+            "the inputs are from their priors; give --draws or --particles", asked
+        )
     try:
         series = series or read_observations(
             model, data, list(model.observations), reading_in(options), False

@@ -31,6 +31,7 @@ from epiplume.stats.resampling import systematic
 _FILTERS = 64, 512  # the fewest and the most
 _ALL_PARTICLES = 2**21  # beyond which there are fewer filters
 _VARIANCE = 0.1  # of the log-likelihood. The bias of a path is of this order.
+_LEAST = 256  # particles
 _MOST_VALUES = 2**27
 
 
@@ -50,8 +51,9 @@ def filtered_draws(
     columns = {k: x for k, x in draws.keyed(None).columns.items() if k not in model.steps}
     baseline = {WHICH: np.zeros(len(draws))} if WHICH in model.inputs else {}
     members = Members(Draws(columns | baseline, draws.weights, size=len(draws)))
-    if particles is None:
-        particles = tuning.choose_particles(of, members.typical(64), _VARIANCE, rng, 256)[0]
+    if particles is None and not weigh:
+        particles = tuning.choose_particles(of, members.typical(64), _VARIANCE, rng, _LEAST)[0]
+    particles = particles or _LEAST
     count = size if weigh else min(size, int(np.clip(_ALL_PARTICLES // particles, *_FILTERS)))
     typical = members.typical(count)
     chosen = Draws(typical.take(np.arange(count) % len(typical)).columns, size=count)
