@@ -103,8 +103,8 @@ def main():
     error = abs(result.paths(256).values.transpose(1, 0, 2) - exact).max()
     our_bands = result.to_xarray()["quantiles"].values.T.reshape(3, -1)
     for name, make, sizes, target in (
-        ("diffrax `vmap`", diffrax_solver, [32, 128, 512, 2048], 10),
-        ("heyoka batch", heyoka_solver, [8, 16, 32], 4),
+        ("diffrax `vmap`", diffrax_solver, [32, 128, 512, 2048], 20),
+        ("heyoka batch", heyoka_solver, [8, 16, 32], 12),
     ):
         # The loosest tolerance at which the peer's error is no more than twice ours.
         for tolerance in (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9):

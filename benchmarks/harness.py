@@ -1,6 +1,8 @@
 """Timing and reporting that the benchmarks share."""
 
 import os
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -60,8 +62,9 @@ def fastest(run, choices):
 
 def versus(case, peer, ours, theirs, target, accuracy):
     verdict = "met" if theirs / ours >= target else "MISSED"
+    digits = 1 if theirs > 3 * ours else 2
     print(
-        f"| {case} | {ours:.3g} s | {peer} | {theirs:.3g} s | {theirs / ours:.1f}× "
+        f"| {case} | {ours:.3g} s | {peer} | {theirs:.3g} s | {theirs / ours:.{digits}f}× "
         f"| {target:g}×, {verdict} | {accuracy} |",
         flush=True,
     )
@@ -96,3 +99,14 @@ def fma_peak():
         on_threads(lambda _: kernel(out=np.empty(8), x=0.5, rounds=rounds), range(CORES))
 
     return run, 2 * chains * rounds * host().width * CORES
+
+
+def whole_process(command, environment=None):
+    return once(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))[
+        0
+    ]
+
+
+def megabytes(usage):
+    """The peak memory in what `os.wait4` reports."""
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)

@@ -1,7 +1,6 @@
 """A kernel with its buffers, for some members. It can be run again and again."""
 
 import math
-import threading
 import weakref
 
 import numpy as np
@@ -11,16 +10,13 @@ from epiplume.engine.history import record_size
 from epiplume.engine.kernel import Kernel
 from epiplume.engine.saving import Layout
 from epiplume.engine.system import System
-from epiplume.parallel import in_worker
-from epiplume.parallel.threads import cancel_flag
+from epiplume.parallel.threads import cancel_flag, worker_local
 
 _MAPPED = 30 * 2**20  # bytes; a larger array comes from the system, which first clears it
 
 # glibc hands smaller blocks back too, until it has seen a larger one freed, so each chunk would
 # fault its temporaries in anew. This block is never touched, and costs nothing.
 np.empty(_MAPPED, np.uint8)
-
-_last = threading.local()
 
 
 class Call:
@@ -72,11 +68,11 @@ def report_rows(system: System) -> int:
 
 def _room(*shape: int) -> Array:
     """A worker's last large array is used again, if nothing refers to it any more."""
-    size = math.prod(shape)
-    if 8 * size < _MAPPED or not in_worker():
+    if 8 * (size := math.prod(shape)) < _MAPPED:
         return aligned(*shape)
-    if not hasattr(_last, "lent") or _last.lent() is not None or len(_last.whole) < size:
-        _last.whole = aligned(size)
-    lent = np.frombuffer(_last.whole.data, count=size)  # every view keeps this alive
-    _last.lent = weakref.ref(lent)
+    last = worker_local()
+    if not hasattr(last, "lent") or last.lent() is not None or len(last.whole) < size:
+        last.whole = aligned(size)
+    lent = np.frombuffer(last.whole.data, count=size)  # every view keeps this alive
+    last.lent = weakref.ref(lent)
     return lent.reshape(shape)

@@ -194,8 +194,8 @@ class Simulator:
         states, report, stiff = self._or_stiff(system, inputs, careful)
         sliding = (report[0] == Status.SLIDING) * 1.0
         # A switch that is held fixed can also take a rate past the guard that it stands for.
-        lost = (report[0] != Status.OK) & ~np.isin(report[0], (Status.CHATTERING, Status.CASCADE))
-        if system.switches and len(again := np.flatnonzero(lost)):
+        final = (Status.OK, Status.CHATTERING, Status.CASCADE)
+        if system.switches and len(again := np.flatnonzero(~np.isin(report[0], final))):
             redone = self._or_stiff(self._lower().system, inputs[:, again], careful)
             states[..., again], report[: -system.switches, again], stiff[again] = redone
         out = self.outputs(states, values)

@@ -136,7 +136,13 @@ class Design:
         ]
 
     def all(self) -> Draws:
-        return join(map(self.block, range(len(self.sizes))))
+        if self.model.requirements or self.model.walks or not self.names:
+            return join(map(self.block, range(len(self.sizes))))
+        points = [  # the same draws, with one pass through the model's inputs
+            SAMPLERS[self.sampler](stream(self.seed, Stream.DESIGN, index), len(self.names), size)
+            for index, size in enumerate(self.sizes)
+        ]
+        return from_unit_cube(self.model, np.hstack(points), self.names)
 
     def block(self, index: int) -> Draws:
         """The steps of walks are no dimensions of the design, or --until would change it."""

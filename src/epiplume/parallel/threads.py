@@ -1,10 +1,12 @@
 """Threads over chunks of work: results in order, and a prompt Ctrl-C."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -17,7 +19,27 @@ R = TypeVar("R")
 
 MAX_THREADS = 1024
 
-_cancel: ContextVar[NDArray[np.int64] | None] = ContextVar("cancel", default=None)
+
+@dataclass(frozen=True)
+class _Job:
+    """What the workers of one `map` share."""
+
+    cancel: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, np.int64))
+    local: threading.local = field(default_factory=threading.local)
+
+    def run(self, work: Callable[[T], R], item: T) -> R:
+        token = _job.set(self)
+        try:
+            return work(item)
+        finally:
+            _job.reset(token)
+
+
+_job: ContextVar[_Job | None] = ContextVar("job", default=None)
+# Starting threads takes longer than many a job, so one idle pool is kept. A fork has no threads.
+_idle: dict[int, ThreadPoolExecutor] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 class _CancelledError(Exception):
@@ -42,15 +64,20 @@ def count_threads(threads: int | None) -> int:
 
 
 def in_worker() -> bool:
-    return _cancel.get() is not None
+    return _job.get() is not None
 
 
 def cancel_flag() -> NDArray[np.int64]:
     """The word that this thread's kernels watch. Raises if the work is already called off."""
-    flag = _cancel.get()
-    if flag is not None and flag[0]:
+    job = _job.get() or _Job()
+    if job.cancel[0]:
         raise _CancelledError
-    return np.zeros(1, np.int64) if flag is None else flag
+    return job.cancel
+
+
+def worker_local() -> threading.local:
+    """For what this thread keeps from one item to the next. It goes when the `map` ends."""
+    return (_job.get() or _Job()).local
 
 
 def map_on_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
@@ -61,19 +88,20 @@ def map_on_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> 
     if in_worker():
         yield from map(work, items)
         return
-    flag = np.zeros(1, np.int64)
-    pending: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(threads, initializer=_cancel.set, initargs=(flag,)) as pool:
-        try:
-            for item in items:
-                pending.append(pool.submit(work, item))
-                if len(pending) > 2 * threads:
-                    yield _result(pending.popleft())
-            while pending:
-                yield _result(pending.popleft())
-        finally:
-            flag[0] = 1
-            pool.shutdown(cancel_futures=True)
+    job, pending = _Job(), deque[Future[R]]()
+    pool = _idle.pop(threads, None) or ThreadPoolExecutor(threads, "epiplume")
+    try:
+        for item in items:
+            pending.append(pool.submit(job.run, work, item))
+            if len(pending) > 2 * threads:
+                yield _first(pending)
+        while pending:
+            yield _first(pending)
+    finally:
+        job.cancel[0] = 1
+        wait([future for future in pending if not future.cancel()])
+        _idle.clear()  # the threads of a pool that is dropped end by themselves
+        _idle[threads] = pool
 
 
 def map_on_workers(work: Callable[[T], R], items: Iterable[T], workers: Workers) -> Iterator[R]:
@@ -86,14 +114,10 @@ def map_on_workers(work: Callable[[T], R], items: Iterable[T], workers: Workers)
 
 def as_worker(work: Callable[[T], R], item: T) -> R:
     """For a thread that belongs to a cluster, which should start no threads of its own."""
-    token = _cancel.set(np.zeros(1, np.int64))
-    try:
-        return work(item)
-    finally:
-        _cancel.reset(token)
+    return _Job().run(work, item)
 
 
-def _result(future: Future[R]) -> R:
-    while not wait([future], timeout=0.1).done:  # Windows cannot interrupt an endless wait
+def _first(pending: deque[Future[R]]) -> R:
+    while not wait([pending[0]], timeout=0.1).done:  # Windows cannot interrupt an endless wait
         pass
-    return future.result()
+    return pending.popleft().result()
