@@ -112,6 +112,7 @@ def test_the_version_is_the_same_everywhere():
     assert re.search(r"^## (\S+)", read(ROOT / "CHANGELOG.md"), re.MULTILINE)[1] == ep.__version__
 
 
+@pytest.mark.validate
 def test_the_studies_run(folder):
     command, environment = (
         [sys.executable, ROOT / "studies/run.py"],
