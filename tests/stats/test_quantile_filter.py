@@ -10,7 +10,7 @@ import epiplume as ep
 from epiplume.ensemble import quantiles as methods
 from epiplume.stats.histograms import Histograms
 from epiplume.stats.quantile_filter import QuantileFilter
-from epiplume.stats.quantiles import filtered_quantiles, place_filter
+from epiplume.stats.quantiles import filtered_quantiles, narrowed_filter, place_filter
 
 from helpers import SIR, model
 
@@ -81,3 +81,23 @@ def test_levels_need_not_be_in_order():
     near = place_filter([rows[:, :2000]], levels, 1)
     found = filtered_quantiles(near, [near(rows)], 4001, levels, np.ones(3, bool), 1)
     np.testing.assert_allclose(found, np.quantile(rows, levels, axis=1), rtol=1e-13)
+
+
+def test_a_narrowed_filter_keeps_less_and_is_still_exact():
+    rng = np.random.default_rng(1)
+    rows = np.array([rng.normal(size=60_000), rng.poisson(2, 60_000), np.full(60_000, 7.0)])
+    wide = place_filter([rows[:, :1000]], LEVELS, 1)
+    parts = [wide(rows[:, :16_000])]
+    narrow = narrowed_filter(wide, parts, 16_000, LEVELS, 2)
+    parts.append(narrow(rows[:, 16_000:]))
+    assert parts[1].starts[1] < wide(rows[:, 16_000:]).starts[1] / 3
+    found = filtered_quantiles(narrow, parts, 60_000, LEVELS, np.ones(3, bool), 2)
+    np.testing.assert_allclose(found, np.quantile(rows, LEVELS, axis=1), rtol=1e-13)
+
+
+def test_sorted_and_filtered_members_give_the_bands_of_their_paths():
+    result = ep.forecast("seir", samples=80_000, seed=1, every=1, variables="I,R")
+    paths, bands = result.paths().values, result.to_xarray()
+    expected = np.quantile(paths, LEVELS, axis=2).transpose(1, 2, 0)
+    np.testing.assert_allclose(bands["quantiles"], expected, rtol=1e-13)
+    np.testing.assert_allclose(bands["mean"], paths.mean(axis=2), rtol=1e-12)

@@ -12,11 +12,11 @@ from epiplume.engine.saving import Layout
 from epiplume.engine.system import System
 from epiplume.parallel.threads import cancel_flag, worker_local
 
-_MAPPED = 30 * 2**20  # bytes; a larger array comes from the system, which first clears it
+_WORTH_KEEPING = 2**22  # bytes; a large array may come from the system, which first clears it
 
-# glibc hands smaller blocks back too, until it has seen a larger one freed, so each chunk would
-# fault its temporaries in anew. This block is never touched, and costs nothing.
-np.empty(_MAPPED, np.uint8)
+# glibc hands freed blocks back to the system until it has seen a larger one freed, so each chunk
+# would fault its temporaries in anew. This block is never touched, and costs nothing.
+np.empty(30 * 2**20, np.uint8)
 
 
 class Call:
@@ -68,7 +68,7 @@ def report_rows(system: System) -> int:
 
 def _room(*shape: int) -> Array:
     """A worker's last large array is used again, if nothing refers to it any more."""
-    if 8 * (size := math.prod(shape)) < _MAPPED:
+    if 8 * (size := math.prod(shape)) < _WORTH_KEEPING:
         return aligned(*shape)
     last = worker_local()
     if not hasattr(last, "lent") or last.lent() is not None or len(last.whole) < size:

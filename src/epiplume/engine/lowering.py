@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epiplume.engine.discontinuities import (
+    Discontinuities,
     expose_kinks,
     find_discontinuities,
     find_switches,
@@ -60,6 +61,19 @@ def lower(
     return result
 
 
+class _Stepped(NamedTuple):
+    """What is worked out within a step."""
+
+    rates: list[Node]  # of the states, and then of the flows
+    conditions: list[Node]
+    tests: list[Node]
+    switches: list[Node]
+    jumps: Discontinuities
+    lagged: dict[Node, Node]  # the constant of each earlier value
+    leaves: set[Node]  # of the rates, with the earlier values still as states
+    key: int | None
+
+
 class _Lowering:
     """Until the end, the earlier value of a state counts as a further state."""
 
@@ -104,52 +118,40 @@ class _Lowering:
 
     def result(self, by_flow: bool, switching: bool) -> Lowered:
         model, plain, size = self._model, self._plain, len(self._index)
-        factors, flows = _factors(list(plain.values())), model.flows if by_flow else ()
-        sums = [*self._terms.values(), *([(1, flow.rate)] for flow in flows)]
-        rates = [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
-        parts = [x for event in model.sudden for x in event.parts]
-        parts += [x for watch in self._watches for x in watch.parts]
+        flows = model.flows if by_flow else ()
+        rates = self._joined([*self._terms.values(), *([(1, flow.rate)] for flow in flows)])
+        parts = [x for item in (*model.sudden, *self._watches) for x in item.parts]
         keys = [key_in_time(model.key_times)] if model.key_times and by_flow else []
-        roots = [*rates, *(plain[x] for x in parts), *self._delays, *keys]
-        constants = _constant_parts(roots)
-        self._slots = {part: constant(i) for i, part in enumerate(constants)}
-        hoisted = dict(zip(roots, graph.replace(roots, self._slots), strict=True))
-
-        still = {state(i) for i in range(size) if rates[i] is ZERO}
-        stepped = [
-            hoisted[x] for x in (*rates, *(plain[x.condition] for x in model.triggers), *keys)
-        ]
-        jumps = find_discontinuities(stepped, still if model.triggers else set())
-        self._held = {term: constant(i) for i, term in enumerate(jumps.terms, len(constants))}
-        stepped = graph.replace(stepped, self._held) if self._held else stepped
-        rates, conditions = stepped[: len(rates)], stepped[len(rates) :][: len(model.triggers)]
-        conditions = [x if x.op in TRUTH_VALUED else node("ne", x, ZERO) for x in conditions]
-        switches = find_switches(rates, still) if switching else []
-        tests = list(dict.fromkeys([*switches, *find_tests(conditions, still)]))
-        nodes, first = graph.walk(rates), len(constants) + len(jumps.terms)
-        lagged = {state(size + k): constant(first + len(tests) + k) for k in range(len(self._lags))}
-        fixed = {x: constant(i) for i, x in enumerate(switches, first)} | lagged
-        rates = graph.replace(rates, fixed) if fixed else rates
+        hoisted = self._hoist([*rates, *(plain[x] for x in parts), *self._delays, *keys])
+        conditions = [plain[x.condition] for x in model.triggers]
+        rates, conditions, keys = (
+            [hoisted[x] for x in roots] for roots in (rates, conditions, keys)
+        )
+        stepped = self._hold(rates, conditions, keys, switching)
         final = dict(
-            zip(parts, graph.replace((hoisted[plain[x]] for x in parts), lagged), strict=True)
+            zip(
+                parts,
+                graph.replace((hoisted[plain[x]] for x in parts), stepped.lagged),
+                strict=True,
+            )
         )
         delays = list(dict.fromkeys(self._delays))
-        used = {self._delays[x.value - size] for x in nodes if x in lagged}
+        used = {self._delays[x.value - size] for x in stepped.leaves & stepped.lagged.keys()}
         system = System(
-            rates=tuple(rates[:size]),
-            hoisted=len(constants),
-            reactions=tuple(map(partial(_reaction, index=self._index), flows, rates[size:])),
+            rates=tuple(stepped.rates[:size]),
+            hoisted=len(self._slots),
+            reactions=tuple(
+                map(partial(_reaction, index=self._index), flows, stepped.rates[size:])
+            ),
             events=tuple(x for event in model.events for x in self._timed(event, final)),
-            discontinuities=jumps,
+            discontinuities=stepped.jumps,
             watches=tuple(Watch(x.kind, *(final[part] for part in x.parts)) for x in self._watches),
             triggers=tuple(
                 Trigger(condition, final[x.priority], self._changes(x.changes, final))
-                for x, condition in zip(
-                    model.triggers, graph.replace(conditions, lagged), strict=True
-                )
+                for x, condition in zip(model.triggers, stepped.conditions, strict=True)
             ),
-            tests=tuple(graph.replace(tests, lagged)),
-            switches=len(switches),
+            tests=tuple(stepped.tests),
+            switches=len(stepped.switches),
             delays=tuple(hoisted[x] for x in delays),
             lags=tuple(
                 (self._index[x.args[0].value], delays.index(delay))
@@ -158,15 +160,50 @@ class _Lowering:
             driving_delays=tuple(k for k, x in enumerate(delays) if x in used),
             saves_lags=bool(self._saved),
             integrals=self._integrals,
-            key=next((x.value for x in stepped[-1:] if keys), None),
+            key=stepped.key,
         )
         return Lowered(
             system,
             tuple(self._index),
-            Formulas([*constants, *(model.starts.get(name, ZERO) for name in self._index)]),
-            TIME in nodes or TIME in graph.walk(tests),
-            (*(x.line for x in model.triggers), *self._lines(switches)),
+            Formulas([*self._slots, *(model.starts.get(name, ZERO) for name in self._index)]),
+            TIME in stepped.leaves or TIME in graph.walk(stepped.tests),
+            (*(x.line for x in model.triggers), *self._lines(stepped.switches)),
             {x: plain[x].value for x in self._saved},
+        )
+
+    def _joined(self, sums: Iterable[Sequence[tuple[int, Node]]]) -> list[Node]:
+        plain, factors = self._plain, _factors(list(self._plain.values()))
+        return [_collect((sign, factors[plain[term]]) for sign, term in pairs) for pairs in sums]
+
+    def _hoist(self, roots: Sequence[Node]) -> dict[Node, Node]:
+        """Each root, with constants for what depends on parameters alone."""
+        self._slots = {part: constant(i) for i, part in enumerate(_constant_parts(roots))}
+        return dict(zip(roots, graph.replace(roots, self._slots), strict=True))
+
+    def _hold(
+        self, rates: list[Node], conditions: list[Node], keys: list[Node], switching: bool
+    ) -> _Stepped:
+        """With further constants for what is held fixed in a step: jumps, switches and lags."""
+        size, first = len(self._index), len(self._slots)
+        still = {state(i) for i in range(size) if rates[i] is ZERO}
+        jumps = find_discontinuities([*rates, *conditions, *keys], still if conditions else set())
+        self._held = {term: constant(i) for i, term in enumerate(jumps.terms, first)}
+        rates, conditions, keys = (graph.replace(x, self._held) for x in (rates, conditions, keys))
+        conditions = [x if x.op in TRUTH_VALUED else node("ne", x, ZERO) for x in conditions]
+        switches = find_switches(rates, still) if switching else []
+        tests = list(dict.fromkeys([*switches, *find_tests(conditions, still)]))
+        first += len(jumps.terms)
+        lagged = {state(size + k): constant(first + len(tests) + k) for k in range(len(self._lags))}
+        fixed = {x: constant(i) for i, x in enumerate(switches, first)} | lagged
+        return _Stepped(
+            rates=graph.replace(rates, fixed),
+            conditions=graph.replace(conditions, lagged),
+            tests=graph.replace(tests, lagged),
+            switches=switches,
+            jumps=jumps,
+            lagged=lagged,
+            leaves={x for x in graph.walk(rates) if not x.args},
+            key=keys[0].value if keys else None,
         )
 
     def _changes(

@@ -9,10 +9,13 @@ from epiplume.arrays import Array
 from epiplume.engine import Simulator
 from epiplume.ensemble.failures import Failures
 from epiplume.ensemble.members import Members, Piece
+from epiplume.ensemble.neighbours import by_likeness
 from epiplume.model import Draws
 from epiplume.parallel import map_on_workers
 from epiplume.stats.moments import Moments
 from epiplume.stats.quantile_filter import Filtered
+
+_WORTH_SORTING = 400  # values of a member, with each state counted as twenty
 
 T = TypeVar("T")
 # From the solver's [quantity, time, member] to what is summarised. A piece names the members, so
@@ -38,6 +41,7 @@ class Ensemble:
     simulator: Simulator
     members: Members
     transform: Transform | None
+    any_order: bool = False  # whether the members of a part may be rearranged
     # If given, a part's rows are filtered in the same pass that gives their moments.
     near: Callable[[Array], Filtered] | None = None
 
@@ -45,8 +49,16 @@ class Ensemble:
     def rows(self) -> int:
         return len(self.simulator.keep) * len(self.simulator.times)
 
-    def solve(self, piece: Piece, draws: Draws | None = None) -> Part:
-        draws = self.members.draws(piece) if draws is None else draws
+    @property
+    def _sorting_pays(self) -> bool:
+        """A transform's random numbers go by place, and fixed steps are the same for all."""
+        work = self.rows + 20 * self.simulator.lowered.system.size
+        return work >= _WORTH_SORTING and not self.transform and not self.simulator.settings.step
+
+    def solve(self, piece: Piece) -> Part:
+        draws = self.members.draws(piece)
+        if self.any_order and self._sorting_pays:
+            draws = by_likeness(draws)
         run = self.simulator.run(draws)
         failures, values = Failures.of(self.simulator, draws, run), run.values
         if failures.failed:

@@ -15,7 +15,12 @@ from epiplume.model import Draws
 from epiplume.parallel import map_on_threads
 from epiplume.stats.histograms import SAFE_ERRORS, Counts, Histograms, from_cells, in_cells
 from epiplume.stats.quantile_filter import QuantileFilter, Shelf
-from epiplume.stats.quantiles import exact_quantiles, filtered_quantiles, place_filter
+from epiplume.stats.quantiles import (
+    exact_quantiles,
+    filtered_quantiles,
+    narrowed_filter,
+    place_filter,
+)
 
 MEMORY_LIMIT = 700 * 10**6  # bytes of member values that are kept for exact quantiles
 MAX_ROWS = 200_000  # times by variables, when they are not kept
@@ -58,19 +63,38 @@ class NearQuantiles(AllValues):
     """Only the values near each quantile, as the first members place it."""
 
     def parts(self) -> Iterator[Part]:
-        members = self.ensemble.members
+        members, shelf = self.ensemble.members, Shelf()
         each = next(members.pieces(self.ensemble.simulator.chunk))[2]
         needed = -(-_FILTER_PILOT // each)
-        count = max(needed, min(self.threads, members.size // (8 * each)))  # so that none is idle
-        first = list(chain(*self.ensemble.map(list, 0, count)))
-        self._filter = self._placed([part.rows for part in first[:needed]])
-        near = partial(self._filter, shelf=Shelf())
-        self.kept = list(
-            map_on_threads(lambda x: replace(x, rows=near(x.rows)), first, self.threads)
-        )
-        del first
+        done = max(needed, min(self.threads, members.size // (8 * each)))  # so that none is idle
+        self._begin(done, needed, shelf)
         yield from self.kept
-        for parts in replace(self.ensemble, near=near).map(list, count):
+        # The windows are narrowed once, when the members so far can place them more closely.
+        more = -(-members.size // (6 * each * self.threads)) * self.threads
+        if more >= 4 * needed and more > done:
+            yield from self._filtered(done, more, shelf)
+            done = more
+            if self._size >= _FILTER_PILOT:
+                rows = [part.rows for part in self.kept]
+                self._filter = narrowed_filter(
+                    self._filter, rows, self._size, self.levels, self.threads
+                )
+        yield from self._filtered(done, None, shelf)
+
+    @property
+    def _size(self) -> int:
+        return int(sum(part.moments.weight for part in self.kept))
+
+    def _begin(self, count: int, pilots: int, shelf: Shelf) -> None:
+        first = list(chain(*self.ensemble.map(list, 0, count)))
+        self._filter = near = self._placed([part.rows for part in first[:pilots]])
+        self.kept += map_on_threads(
+            lambda x: replace(x, rows=near(x.rows, shelf)), first, self.threads
+        )
+
+    def _filtered(self, start: int, stop: int | None, shelf: Shelf) -> Iterator[Part]:
+        ensemble = replace(self.ensemble, near=partial(self._filter, shelf=shelf))
+        for parts in ensemble.map(list, start, stop):
             self.kept += parts
             yield from parts
 
@@ -82,7 +106,7 @@ class NearQuantiles(AllValues):
         return QuantileFilter(-everything, everything)
 
     def quantiles(self, usable: Array) -> Array:
-        size, kept = int(sum(x.moments.weight for x in self.kept)), [x.rows for x in self.kept]
+        size, kept = self._size, [x.rows for x in self.kept]
         found = filtered_quantiles(self._filter, kept, size, self.levels, usable, self.threads)
         return (
             self._exact(list(chain(*self.ensemble.map(list))), usable) if found is None else found

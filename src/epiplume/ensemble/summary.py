@@ -37,7 +37,8 @@ def summarise(
     transform: Transform | None = None,
     with_quantile_se: bool = False,
 ) -> Summary:
-    method = choose_method(Ensemble(simulator, members, transform), levels, with_quantile_se)
+    ensemble = Ensemble(simulator, members, transform, any_order=True)
+    method = choose_method(ensemble, levels, with_quantile_se)
     total, squared, block_means, failures = Moments(), Moments(), Moments(), Failures()
     for _, group in groupby(method.parts(), key=lambda part: part.block):
         block = Moments()

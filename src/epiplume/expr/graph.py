@@ -191,6 +191,8 @@ def rewrite(roots: Iterable[Node], rule: Callable[[Node], Node]) -> list[Node]:
 
 def replace(roots: Iterable[Node], mapping: Mapping[Node, Node]) -> list[Node]:
     """Swap the given nodes, leaves or not. What is swapped in is not searched again."""
+    if not mapping:
+        return list(roots)
 
     def visit(item: Node, args: list[Node]) -> Node:
         if item in mapping:

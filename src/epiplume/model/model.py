@@ -53,6 +53,18 @@ class Input:
     def formula(self) -> Formulas:
         return Formulas([self.value or graph.ZERO])
 
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """The inputs that `as_written` needs."""
+        stated = self.prior or self.moved
+        parts = stated.arguments.values() if stated and self.value is None else self.parts[:1]
+        return frozenset(graph.names(*parts))
+
+    def as_written(self, values: Mapping[str, Any]) -> Any:
+        if self.value is None:
+            return self.frozen(values).quantile(np.float64(0.5))
+        return self.value.value if self.value.op == "num" else self.formula(values)[0]
+
     @property
     def sources(self) -> list[Node]:
         """What a draw of it is made from."""
@@ -199,26 +211,35 @@ class Model:
         """The value of every input when nothing is drawn."""
         return {name: float(value) for name, value in self.values({}).items()}
 
+    @cached_property
+    def _resting(self) -> dict[str, Any]:
+        """Nominal values, as far as they have been worked out."""
+        return {}
+
     def values(
         self, given: Mapping[str, Any], draw: Callable[[str, Frozen], Any] | None = None
     ) -> dict[str, Any]:
         """Every input: as `given`, or from `draw` if that gives it a value, or else as written."""
         values: dict[str, Any] = {}
-        varied = set(given)
+        varied, moved = set(given), set(given)  # those given or drawn; and all that are not nominal
+        resting = self._resting
         for name, item in self.inputs.items():
             if name in given:
                 values[name] = given[name]
             elif item.prior and draw and (drawn := draw(name, item.frozen(values))) is not None:
                 values[name] = drawn
                 varied.add(name)
+                moved.add(name)
             elif item.follows in varied:
                 values[name] = _paired(self.inputs[item.follows], item, values)
-            elif item.value is None:
-                values[name] = item.frozen(values).quantile(np.float64(0.5))
+                moved.add(name)
+            elif not item.uses.isdisjoint(moved):
+                values[name] = item.as_written(values)
+                moved.add(name)
             else:
-                values[name] = (
-                    item.value.value if item.value.op == "num" else item.formula(values)[0]
-                )
+                if name not in resting:
+                    resting[name] = item.as_written(values)
+                values[name] = resting[name]
         return values
 
     def allows(self, values: Mapping[str, Any]) -> Any:

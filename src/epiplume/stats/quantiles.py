@@ -13,6 +13,7 @@ from epiplume.stats.quantile_filter import Filtered, QuantileFilter, ranked
 from epiplume.stats.reductions import WORTH_COMPILING, order_statistics
 
 _GROUP = 2**19  # values that are gathered at a time
+_FILTER_ERRORS = 4.5  # standard errors on either side of a quantile; a miss costs a second run
 
 
 def quantiles_of(
@@ -62,7 +63,7 @@ def windows(pilot: Array, p: Array, errors: float) -> tuple[Array, Array]:
 
 
 def place_filter(
-    pilot: Sequence[Array], levels: Sequence[float], threads: int, errors: float = 4.5
+    pilot: Sequence[Array], levels: Sequence[float], threads: int, errors: float = _FILTER_ERRORS
 ) -> QuantileFilter:
     """From some chunks of an ensemble."""
 
@@ -73,6 +74,29 @@ def place_filter(
     return QuantileFilter(
         *map(np.concatenate, zip(*map_on_threads(work, groups, threads), strict=True))
     )
+
+
+def narrowed_filter(
+    near: QuantileFilter,
+    parts: Sequence[Filtered],
+    size: int,
+    levels: Sequence[float],
+    threads: int,
+) -> QuantileFilter:
+    """With all `size` members so far as the pilot. An end that is not among those kept stays."""
+    ends = window_levels(np.array(levels), size, _FILTER_ERRORS).tolist()
+    ranks = ranks_of(ends, size) - np.tile(sum(part.dropped for part in parts), 2)
+    found = np.hsplit(_ranked(parts, ranks, threads)[..., 0], 2)
+    low, high = (
+        np.where((x >= near.low) & (x <= near.high), x, old)
+        for x, old in zip(found, (near.low, near.high), strict=True)
+    )
+    return QuantileFilter(low, high)
+
+
+def _ranked(parts: Sequence[Filtered], ranks: Any, threads: int) -> Array:
+    groups = slices(len(ranks), len(ranks) // (4 * threads))
+    return np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
 
 
 def filtered_quantiles(
@@ -86,8 +110,7 @@ def filtered_quantiles(
     """As `exact_quantiles` of `size` members, or None if any quantile fell outside its window."""
     ranks = ranks_of(levels, size) - sum(part.dropped for part in parts)
     ranks[usable == 0] = -1
-    groups = slices(len(usable), len(usable) // (4 * threads))
-    pairs = np.concatenate(list(map_on_threads(partial(ranked, parts, ranks), groups, threads)))
+    pairs = _ranked(parts, ranks, threads)
     if not ((pairs[..., 0] >= near.low) & (pairs[..., 1] <= near.high))[usable != 0].all():
         return None
     return interpolate(pairs, levels, size)
