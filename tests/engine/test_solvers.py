@@ -275,3 +275,17 @@ def test_a_large_array_is_used_again_only_when_nothing_refers_to_it():
         return apart, call._room(2**22).ctypes.data == address
 
     assert as_worker(work, None) == (True, True)
+
+
+def test_the_implicit_solvers_have_a_lower_limit_on_states():
+    large = model(
+        "time 0 to 1 ;; index i = 1..700 ;; index k = a, b, c ;; init x[i, k] = 1 ;; x[i, k] -> @ x[i, k]"
+    )
+    assert ep.solve(large, variables="x")["x"][-1] == pytest.approx(2100 / np.e)
+    with pytest.raises(ep.InputError, match="limit of 2,000 states, and the model has 2,100"):
+        ep.solve(large, solver="rosenbrock")
+
+
+def test_a_condition_that_turns_is_followed_where_the_states_run_straight():
+    text = "time 0 to 100 ;; init x = 0 ;; init n = 0 ;; x' = 1 ;; when sin(x) > 0.9: n = n + 1"
+    assert ep.solve(model(text))["n"][-1] == 16

@@ -151,7 +151,7 @@ def test_errors_give_the_line_a_caret_and_the_mend(lines, line, under_caret, wor
         "a = " + "1+" * 10_000 + "1",
         "# many\n" * 20_001,
         "#" * 2**20 + "\na = 1",
-        "".join(f"init x{i} = 1\n" for i in range(2001)),
+        "".join(f"init x{i} = 1\n" for i in range(10_001)),
     ],
     ids=["nesting", "line", "lines", "size", "states"],
 )

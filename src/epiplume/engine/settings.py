@@ -26,6 +26,7 @@ from epiplume.parallel.threads import count_threads
 
 MAX_FIXED_STEPS = 10**8
 FINEST_RTOL = 1e-14
+MAX_IMPLICIT_STATES = 2_000  # the matrix of a block of members then takes 256 MB
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Solver:
     dense: bool = False
     by_flow: bool = False
     random: bool = False
+    implicit: bool = False  # whether it solves linear systems
     supports: frozenset[Feature] = USUAL
     tableau: tableaus.Tableau | None = None  # of an explicit Runge-Kutta method
 
@@ -50,15 +52,19 @@ OF_EVENTS = OF_FLOWS - {Feature.LAGS}  # the rate of a random event follows the 
 SOLVERS = {
     "auto": _explicit(tableaus.TSITOURAS),
     "tsit5": _explicit(tableaus.TSITOURAS),
-    "rosenbrock": Solver(partial(Rosenbrock, tableau=tableaus.RODAS), 4, 4, dense=True),
+    "rosenbrock": Solver(
+        partial(Rosenbrock, tableau=tableaus.RODAS), 4, 4, dense=True, implicit=True
+    ),
     "rkf45": _explicit(tableaus.FEHLBERG),
     "rk78": _explicit(tableaus.PRINCE_DORMAND),
     "euler": _explicit(tableaus.EULER),
     "central": Solver(Central, 2),
     "rk2": _explicit(tableaus.HEUN),
     "rk4": _explicit(tableaus.RK4),
-    "backward-euler": Solver(BackwardEuler, 1),
-    "nsfd": Solver(Patankar, 1, by_flow=True, supports=OF_FLOWS - {Feature.REACTIONS}),
+    "backward-euler": Solver(BackwardEuler, 1, implicit=True),
+    "nsfd": Solver(
+        Patankar, 1, by_flow=True, implicit=True, supports=OF_FLOWS - {Feature.REACTIONS}
+    ),
     "gillespie": Solver(Gillespie, 0, by_flow=True, random=True, supports=OF_EVENTS),
     "tau-leap": Solver(TauLeap, 0, by_flow=True, random=True, supports=OF_EVENTS),
     "binomial": Solver(

@@ -15,7 +15,14 @@ from epiplume.engine.kernel import compile_kernel
 from epiplume.engine.lowering import lower
 from epiplume.engine.outputs import Outputs
 from epiplume.engine.saving import Layout
-from epiplume.engine.settings import FINEST_RTOL, MAX_FIXED_STEPS, SOLVERS, Settings, make_whole
+from epiplume.engine.settings import (
+    FINEST_RTOL,
+    MAX_FIXED_STEPS,
+    MAX_IMPLICIT_STATES,
+    SOLVERS,
+    Settings,
+    make_whole,
+)
 from epiplume.engine.step_control import LOOKAHEAD
 from epiplume.engine.system import System, Watch
 from epiplume.engine.workspace import Status
@@ -32,6 +39,7 @@ _CHUNK_BYTES = 2**25
 _BURST = 256
 _LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
 _HISTORY_BYTES = 2**29
+_TURNING = {"sin", "cos", "floor", "abs", "exp", "min", "max", "lookup"}
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,12 @@ class Simulator:
             raise InputError(
                 f"{model.axis.show(self.end)} is after the end of the model's random walks. "
                 "Give a later --until."
+            )
+        self._may_be_implicit = len(model.states) <= MAX_IMPLICIT_STATES
+        if SOLVERS[settings.solver].implicit and not self._may_be_implicit:
+            raise InputError(
+                f"--solver {settings.solver} has a limit of {MAX_IMPLICIT_STATES:,} states, and "
+                f"the model has {len(model.states):,}. Use the default solver."
             )
         self.model, self.times, self.keep, self.settings = model, times, keep, settings
         expressions = [symbol(item) if isinstance(item, str) else item for item in keep]
@@ -123,7 +137,9 @@ class Simulator:
             )
         # A rate that follows t may do anything between two steps that both find it quiet.
         grain = max(axis.interval, span / 1e5)
-        rtol, max_step = settings.rtol, grain if self.lowered.forced else math.inf
+        # So may a condition that turns while the states run straight.
+        restless = self.lowered.forced or _turning(self.lowered.system.tests)
+        rtol, max_step = settings.rtol, grain if restless else math.inf
         if any(TIME in graph.walk(x.parts) for x in self.watches):
             max_step = min(grain, span / _LEAST_STEPS)
         system = self.lowered.system
@@ -143,7 +159,7 @@ class Simulator:
             "max_step": max_step,
             "max_steps": settings.max_steps + 10 * (span / grain + len(self.times)),
             # A stiff step costs more, and more so with many states: switch only if it pays.
-            "stiff_steps": 400 + 0.5 * self.lowered.system.size**2,
+            "stiff_steps": 400 + 0.5 * system.size**2 if self._may_be_implicit else math.inf,
             # A mode that the error control follows has h * lambda near 4 * rtol^(1/5).
             "stiff_above": min(2.5, max(0.7, 15 * settings.rtol**0.2)) ** 2,
         }
@@ -212,7 +228,7 @@ class Simulator:
     def _or_stiff(self, system: System, inputs: Array, careful: bool) -> tuple[Array, Array, Array]:
         states, report = self._with_room(system, self.settings.solver, inputs, careful)
         stiff = np.zeros(inputs.shape[1])
-        if self.settings.solver == "auto" and report[0].any():
+        if self.settings.solver == "auto" and self._may_be_implicit and report[0].any():
             stiff[np.isin(report[0], (Status.STIFF, Status.TOO_MANY_STEPS))] = 1
             if len(again := np.flatnonzero(stiff)):
                 redone = self._with_room(system, "rosenbrock", inputs[:, again], careful)
@@ -252,3 +268,7 @@ class Simulator:
     ) -> Call:
         kernel = compile_kernel(system, solver, self.settings.step is not None, pausing)
         return Call(kernel, system, members, self._layout, ring)
+
+
+def _turning(tests: Sequence[Node]) -> bool:
+    return any(x.op in _TURNING for x in graph.depending(tests, lambda x: x.op == "state"))

@@ -2,7 +2,7 @@
 
 import math
 
-from epiplume.expr.dot import written_out
+from epiplume.expr.dot import weights_in
 from epiplume.expr.graph import OVER_TIME, Node, fold, written_size
 
 # The operators, from the loosest to the tightest.
@@ -17,7 +17,7 @@ _Text = tuple[str, int]  # with how tightly it binds
 
 
 def show(expression: Node) -> str:
-    (expression,) = written_out([expression])
+
     if written_size(expression) > _LONGEST:
         return "(too long to show)"
     return fold([expression], _visit)[expression][0]
@@ -43,10 +43,18 @@ def _visit(item: Node, args: list[_Text]) -> _Text:
         sign = sign if level >= _PRODUCT else f" {sign} "
         left = level + (item.op == "pow" or level == _COMPARISON)
         return _bound(args[0], left) + sign + _bound(args[1], level + (item.op != "pow")), level
+    if item.op == "dot":
+        return " + ".join(map(_weighted, weights_in(item.value).tolist(), args)), _INFIX["add"]
     if item.op == "select" and item.value:  # a random walk
         return item.value, _ATOM
     parts = _arguments(item, [text for text, _ in args])
     return f"{OVER_TIME.get(item.op, item.op)}({', '.join(parts)})", _ATOM
+
+
+def _weighted(weight: float, term: _Text) -> str:
+    if weight == 1:
+        return _bound(term, _PRODUCT)
+    return f"{show_number(weight)}*{_bound(term, _PRODUCT + 1)}"
 
 
 def _arguments(item: Node, parts: list[str]) -> list[str]:

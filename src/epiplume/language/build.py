@@ -34,7 +34,7 @@ from epiplume.model.walks import reaching
 
 MAX_BYTES = 2**20
 MAX_LINES = 20_000
-MAX_STATES = 2_000
+MAX_STATES = 10_000
 
 S = TypeVar("S", bound=st.Statement)
 
