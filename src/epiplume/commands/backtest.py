@@ -241,6 +241,8 @@ def _refit(
     passed = "free", "method", "samples", "max_runs", "particles", *Numerics.__annotations__
     options = {k: x for k, x in request.given.items() if k in passed and k != "cluster"}
     options = {"samples": request["samples"], "max_runs": request["max_runs"], **options}
+    if options.get("particles") and not request.settings.random:
+        warn("--particles has no effect without a stochastic solver")
     if options.get("method") == "laplace":
         del options["max_runs"]
     refitter = Refitter(
@@ -355,6 +357,6 @@ def _warn_of_fits(fits: Table, model: Model) -> None:
         )
     if len(doubtful):
         warn(
-            f"{len(doubtful):,} of {plural(len(fits), 'fit')} did not converge, and are scored as "
-            "they are; see --table fits. A larger --max-runs may help."
+            f"{len(doubtful):,} of {plural(len(fits), 'fit')} did not converge. Such a fit is "
+            "scored as it is; see --table fits. A larger --samples or --max-runs may help."
         )

@@ -15,10 +15,12 @@ from epiplume.ensemble.members import Members
 from epiplume.ensemble.observed_data import with_columns
 from epiplume.ensemble.precedence import apply_draws
 from epiplume.errors import EpiplumeWarning, InputError, listing, unknown
+from epiplume.expr import graph
 from epiplume.io.loading import ModelLike, in_scenario, prepare
 from epiplume.io.runs import record_of
 from epiplume.messages import collecting, listening, note, warn
 from epiplume.model import USUAL, Design, Draws, Feature, Model, Stream, require_support, stream
+from epiplume.model.features import features
 from epiplume.model.sampling import MAX_SAMPLES, with_walks
 from epiplume.model.scenarios import under
 from epiplume.model.timing import warn_of_timing
@@ -101,7 +103,7 @@ class Request:
     """One call of a command. `request["level"]` is an option as given, or else its default."""
 
     def __init__(self, command: Command, model: ModelLike, options: Any, **more: Any) -> None:
-        self._command = command
+        self._command, self._source = command, model
         self.given: Any = {k: x for k, x in {**options, **more}.items() if x is not None}
         if (solver := self.given.get("solver", "auto")) not in command.solvers:
             if solver not in (*SOLVERS, "master"):
@@ -120,6 +122,8 @@ class Request:
             model, self["set"], until, every, self["amounts"], reading_in(self.given), self["at"]
         )
         self.model = in_scenario(self._baseline, self["scenario"])
+        if every is not None:
+            _warn_of_steering_windows(self.model)
         self._take_solver_of_draws()
         require_support(self.model, f"`{command.name}`", command.supports)
         tables = (
@@ -138,8 +142,15 @@ class Request:
 
     def _take_solver_of_draws(self) -> None:
         """Inputs that were fitted with a stochastic solver mean little with another."""
-        fitted = self._record.get("filter") if "filter_until" in self._command.options else None
+        fitted = self._record.get("filter")
         if not isinstance(fitted, dict) or (solver := fitted.get("solver")) not in SOLVERS:
+            return
+        if "filter_until" not in self._command.options:
+            if "solver" in self._command.options:
+                (note if self["solver"] == solver else warn)(
+                    f"the draws were fitted with --solver {solver}, but `{self._command.name}` "
+                    f"runs {self['solver'] or 'auto'} from the start, and does not follow the data"
+                )
             return
         if "solver" not in self.given:
             note(f"--solver {solver} is used, as it was for the draws")
@@ -156,10 +167,18 @@ class Request:
         if "solver" in self.given and self.settings.random:
             from epiplume.inference.particle_filter.past import past_data
 
-            return past_data(self._baseline, self.given, self._record)
+            return past_data(self._as_observed(self._baseline), self.given, self._record)
         for name in sorted(self.given.keys() & Filtering.__annotations__):
             warn(f"{flag(name)} has no effect without a stochastic solver")
         return None
+
+    def _as_observed(self, model: Model) -> Model:
+        """--every changes the windows that are reported, and not those that the data count."""
+        if self["every"] is None:
+            return model
+        reading = reading_in(self.given)
+        own = prepare(self._source, self["set"], amounts=self["amounts"], reading=reading).axis
+        return replace(model, axis=replace(model.axis, own_interval=own.window, months=own.months))
 
     @property
     def particles(self) -> int | None:
@@ -207,9 +226,11 @@ class Request:
         model = paths.following(self._baseline, series)
         self.model = in_scenario(model, self["scenario"])
         joint = under(model, scenarios[1:]) if scenarios[1:] else self.model
-        problem = Problem(with_columns(joint, series), series, (), self.settings)
+        problem = Problem(with_columns(self._as_observed(joint), series), series, (), self.settings)
         size = choices.whole(self["samples"], "--samples", most=10**7)
         draws = members.first(size) if members.design else members.all()
+        if len(draws) == 1 and "filter" in self._record:
+            note("the inputs are held at their estimate; draws from `mcmc` add their uncertainty")
         paths.warn_of_early_measures(model, [*scenarios, self["scenario"]], draws)
         from_priors = members.design is not None and model.steps != set(model.uncertain)
         return paths.filtered_draws(problem, draws, size, self.particles, self.seed, from_priors)
@@ -259,6 +280,15 @@ class Request:
         if self["particles"] and (self["solver"] == "master" or not self.settings.random):
             warn(f"--solver {self['solver']} needs no filter, so --particles has no effect")
         return for_likelihood(self.problem(), self._command.name, self["solver"] == "master")
+
+
+def _warn_of_steering_windows(model: Model) -> None:
+    for line, part in model.driving if Feature.HISTORY in dict(features(model)) else ():
+        if any(x.op == "incidence" and not x.value for x in graph.walk(model.resolve([part]))):
+            warn(
+                f"{line}: --every sets the window of this `incidence`, and so changes the model "
+                "itself. To keep the window, state it, as in incidence(infection, 7)."
+            )
 
 
 def _reads_tables(model: Model) -> bool:

@@ -1,6 +1,7 @@
 """Starting an interval between discontinuities: apply the events due, and find its end."""
 
 from epiplume.engine.history import History
+from epiplume.engine.integrands import switches_of_paths
 from epiplume.engine.triggers import Triggers
 from epiplume.engine.workspace import Status, Workspace
 from epiplume.jit.ir import BOOL, Value
@@ -15,6 +16,7 @@ class Intervals:
         """A run that is `resumed` has had the events of the time at which it paused."""
         self.ws, self.fn, self.system = ws, ws.fn, ws.system
         self._counting, self._history = counting, history
+        self._stops = switches_of_paths(ws.system) if counting else ws.system.discontinuities
         t, slack = ws.t.get(), ws.slack()
         # Events up to here are past.
         self._handled = self.fn.variable(self.fn.select(resumed, t + slack, t - slack))
@@ -50,8 +52,8 @@ class Intervals:
     def _hold_terms(self, lanes: Value, after: Value, end: Value) -> Value:
         """Fix the terms that are constant up to the next switch in time, and return that."""
         ws, fn, discontinuities = self.ws, self.fn, self.system.discontinuities
-        end = fn.least(ws.evaluate([discontinuities.next_time], after)[0], end)
-        if discontinuities.searched:
+        end = fn.least(ws.evaluate([self._stops.next_time], after)[0], end)
+        if self._stops.searched:
             end = self._search(lanes, after, end)
         middle = (ws.t.get() + end) * 0.5
         terms = ws.evaluate(
@@ -77,7 +79,7 @@ class Intervals:
 
     def _search(self, lanes: Value, start: Value, end: Value) -> Value:
         """The first change of a term that has no formula: scan ahead, then halve the stride."""
-        ws, fn, terms = self.ws, self.fn, self.system.discontinuities.searched
+        ws, fn, terms = self.ws, self.fn, self._stops.searched
         first = ws.evaluate(terms, start)
         reached, stride = fn.variable(start), fn.variable(fn.vector(ws.args["grain"] * (1 / 16)))
         with fn.loop():

@@ -20,10 +20,12 @@ class State:
     def __init__(self, simulator: Simulator, draws: Draws) -> None:
         self._simulator, system = simulator, simulator.lowered.system
         self._y = slice(system.hoisted, system.hoisted + system.size)
-        self._call = simulator.prepared(system, simulator.settings.solver, len(draws), pausing=True)
-        self._values = simulator.values(draws)
-        simulator.fill(self._call.inputs, self._values)
-        self._call.carried[0] = simulator.model.axis.start
+        self._values, self._idle = simulator.values(draws), not system.size
+        if not self._idle:  # a model that only observes a walk has nothing to solve
+            solver = simulator.settings.solver
+            self._call = simulator.prepared(system, solver, len(draws), pausing=True)
+            simulator.fill(self._call.inputs, self._values)
+            self._call.carried[0] = simulator.model.axis.start
         self._may_be_stiff = simulator.settings.solver == "auto"
         self._resumed = self._restored = False
         self._past = np.empty((len(simulator.outputs.sums), 0, len(draws)))
@@ -52,6 +54,8 @@ class State:
         return found
 
     def _solve(self, times: Array, count: int, until: float, stop: bool) -> Array:
+        if self._idle:
+            return np.empty((len(self._past), count, len(self.status)))
         simulator, call, began = self._simulator, self._call, self._call.carried[0].copy()
         numbers = simulator.numbers | {"end": until if stop else simulator.end, "pause": until}
         flags = {"resumed": self._resumed, "restored": self._restored}
@@ -76,16 +80,19 @@ class State:
 
     def resample(self, ancestors: Any) -> None:
         """Each member takes its ancestor's states and past, and keeps its own inputs."""
-        for row in self._call.inputs[self._y]:
+        for row in () if self._idle else self._call.inputs[self._y]:
             row[:] = row.take(ancestors)
         self._past = self._past.take(ancestors, axis=2)
 
     def rekey(self, keys: Array) -> None:
-        self._call.inputs[-1] = keys
+        if not self._idle:
+            self._call.inputs[-1] = keys
 
     def change(self, draws: Draws) -> None:
         """New inputs from here on. The states stay as they are."""
         self._values = self._simulator.values(draws)
+        if self._idle:
+            return
         given = self._simulator.lowered.inputs(self._values)
         for row, value in zip(self._call.inputs[: self._y.start], given, strict=False):
             row[:] = value

@@ -15,6 +15,9 @@ from epiplume.expr.graph import ZERO, Node
 from epiplume.expr.printing import show
 from epiplume.messages import warn
 from epiplume.model import Draws, Line, Model, start_of
+from epiplume.model.statements import Event, Trigger
+
+_MANY_REPEATS = 10_000
 
 
 def explain_failure(simulator: Simulator, member: Draws) -> str:
@@ -28,7 +31,8 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
             return f"`{name}` is {value} ({model.inputs[name].line.quote()})."
     states = dict(zip(simulator.lowered.states, run.last[:, 0].tolist(), strict=True))
     values = {**inputs, **states, "t": float(run.reached[0])}
-    if cause := _of_events(simulator, run, status):
+    due = _due(model, values, run)
+    if cause := _of_events(simulator, run, status) or _of_repeats(model, values, status):
         return cause
     largest = max(model.states, key=lambda state: abs(states[state]))
     start = max(1.0, *(abs(inputs[start_of(state)]) for state in model.states))
@@ -43,9 +47,10 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
             "--solver tau-leap, or raise --max-steps."
         )
     if status == Status.NOT_WHOLE:
+        where = f" ({listing(dict.fromkeys(x.line.quote() for x in due), 3)})" * bool(due)
         staged = " A compartment with stages can only be raised or emptied." if model.hidden else ""
         return (
-            "an event or a scenario leaves a fraction or a negative number of individuals. "
+            f"an event or a scenario leaves a fraction or a negative number of individuals{where}. "
             f"Move a whole number, such as round(0.3 * S) or min(500, S).{staged}"
         )
     if status == Status.NEGATIVE_RATE:
@@ -59,7 +64,7 @@ def explain_failure(simulator: Simulator, member: Draws) -> str:
         )
     if status == Status.NO_CONVERGENCE:
         return "the implicit step does not converge. Try a smaller --step."
-    return _first_fault(model, values, simulator.settings.step) or (
+    return _first_fault(model, values, due, simulator.settings.step) or (
         "the solution changes too fast to follow. Look for a division by something near zero."
     )
 
@@ -97,18 +102,64 @@ def _of_events(simulator: Simulator, run: Trajectories, status: Status) -> str |
     return f"{cause} ({last_fired(simulator, run, 0, switch)}). {hint}"
 
 
-def _first_fault(model: Model, values: Mapping[str, float], step: float | None) -> str | None:
+def _timing(model: Model, event: Event, values: Mapping[str, float]) -> list[float]:
+    return [float(x) for x in Formulas(model.in_states(event.timing))(values)]
+
+
+def _due(model: Model, values: Mapping[str, float], run: Trajectories) -> list[Event | Trigger]:
+    """The events of the instant at which the run ended."""
+    now, found = values["t"], list[Event | Trigger]()
+    for event in model.events:
+        times = _timing(model, event, values)
+        if event.every is not None:
+            first, last, every = times
+            count = np.rint((min(max(now, first), last) - first) / every) if every > 0 else 0
+            times = [first + count * every]
+        found += [event] * bool(np.isclose(times, now, rtol=1e-11, atol=1e-12).any())
+    return found + [x for x, t in zip(model.triggers, run.fired[:, 0], strict=False) if t == now]
+
+
+def _of_repeats(model: Model, values: Mapping[str, float], status: Status) -> str | None:
+    for event in (x for x in model.events if x.every is not None):
+        (first, last, every), where = _timing(model, event, values), event.line.quote()
+        if every <= 0:
+            return f"`every` is {every:.4g} ({where}). Give its distribution `lower = 0`."
+        count = (min(last, values["t"]) - max(first, model.axis.start)) / every
+        if status == Status.TOO_MANY_STEPS and count > _MANY_REPEATS:
+            return (
+                f"the solver uses up its steps on an event that repeats ({where}). "
+                "Repeat it less often, make it a flow, or raise --max-steps."
+            )
+    return None
+
+
+def _first_fault(
+    model: Model, values: Mapping[str, float], due: Sequence[Event | Trigger], step: float | None
+) -> str:
     """Look here, and then further and further along the last direction of the solution."""
-    written = model.driving
+    sudden = [(x.line, part) for x in model.events for part in x.timing]
+    sudden += [(x.line, value) for x in due for _, value in x.changes]
+    past = {line: None for line, x in sudden + model.written_rates if _looks_back(model, x)}
+    steady, sudden = ([x for x in own if x[0] not in past] for own in (model.written_rates, sudden))
     rates = Formulas(model.in_states([model.rate(state) for state in model.states]))(values)
     scale = step or max(abs(values["t"]), model.axis.interval)
     for h in (0.0, *(scale * 10.0**k for k in range(-15, 1))):
+        written = steady if h else sudden + steady
         moved = {s: values[s] + h * rate for s, rate in zip(model.states, rates, strict=True) if h}
         there = {**values, **moved, "t": values["t"] + h}
         results = Formulas(model.in_states([x for _, x in written]))(there)
         if bad := [pair for pair, x in zip(written, results, strict=True) if not np.isfinite(x)]:
             return _describe(model, *bad[0], there)
-    return None
+    lines = listing((line.quote() for line in past), 3) if past else ""
+    return lines and (
+        f"a line that uses earlier values may give no number ({lines}). Look for a division by "
+        "zero, or a root or logarithm of something negative."
+    )
+
+
+def _looks_back(model: Model, part: Node) -> bool:
+    """A run does not keep the earlier values, so such a part cannot be worked out again."""
+    return any(x.op in ("lag", "incidence") for x in graph.walk(model.resolve([part])))
 
 
 def _describe(model: Model, line: Line, expression: Node, values: Mapping[str, Any]) -> str:

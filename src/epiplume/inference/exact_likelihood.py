@@ -14,6 +14,7 @@ from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node
+from epiplume.inference.objective import Space
 from epiplume.inference.problem import Problem, Term, starts_are_counts
 from epiplume.lazy import special
 from epiplume.messages import note, warn
@@ -39,7 +40,7 @@ class ExactProblem(Problem):
         require_support(model, "--solver master", SUPPORTED, _INSTEAD)
         if any(x.op == "delayed" for x in graph.walk(model.resolve(parts))):
             raise InputError(f"--solver master does not support `delayed`. {_INSTEAD}")
-        near = self._near_data()
+        self._whole, near = Space(self).whole, self._near_data()
         self.near_data = np.array([near[name] for name in self.free])
         self._chain = chain = Chain(model, parts, float(times[-1]), near, _INSTEAD)
         self._formulas = Formulas(chain.in_counts(parts))
@@ -132,7 +133,17 @@ class ExactProblem(Problem):
         return np.where(np.isnan(found), -np.inf, found)
 
     def solve(self, points: Array) -> Array:
-        return self.log_likelihood_of(self.draws(points))[None, None]
+        """Between whole numbers it is a straight line, along which a search can move."""
+        parts = points % 1 * self._whole[:, None]
+        if not (parts > 0).any():
+            return self.log_likelihood_of(self.draws(points))[None, None]
+        j = int((parts > 0).any(axis=1).argmax())
+        between, size = parts[j] > 0, points.shape[1]
+        ends = np.hstack([points, points[:, between]])
+        ends[j] = np.floor(ends[j]) + (np.arange(ends.shape[1]) >= size)
+        found, above = np.split(self.solve(ends)[0, 0], [size])
+        found[between] = (1 - parts[j, between]) * found[between] + parts[j, between] * above
+        return found[None, None]
 
     def log_likelihood(self, values: Array, y: Array | None = None) -> Array:
         return np.asarray(values[0, 0])

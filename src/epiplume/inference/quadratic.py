@@ -9,6 +9,7 @@ from epiplume.arrays import Array
 from epiplume.inference.unbounded import Unbounded
 
 _ROUNDS = 5
+_EXACT = 1e-3  # a misfit so small leaves no noise to average out
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,10 @@ def fit_quadratic(
         shape = spread * vectors / np.sqrt(np.maximum(values, 1))
         step = shape.T @ (weights[1 : 1 + size] / scale.spread)
         peak = centre + shape @ step / max(1, float(np.linalg.norm(step)) / 2)
+        last = np.diag(found.covariance)
         found = Quadratic(peak, shape @ shape.T, float(np.std(logs[near] - terms @ weights)))
+        if found.misfit < _EXACT and np.allclose(np.diag(found.covariance), last, 0.02, 0):
+            break
     return found
 
 

@@ -88,7 +88,8 @@ class StochasticFit(Estimates):
 
 @dataclass(frozen=True)
 class _Best:
-    centre: Array  # unbounded
+    point: Array
+    centre: Array  # the point, unbounded
     quadratic: Quadratic
     log_likelihood: float
     error: float = 0.0
@@ -104,9 +105,10 @@ def fit_stochastic(
         best = _exactly(problem, search, scale, starts, seed)
     else:
         best = _by_filtering(ParticleFilter(problem), scale, starts, particles, rng)
-    point, errors = scale.bounded(best.centre[:, None])[:, 0], _errors(problem, scale, best)
+    point, errors = best.point, _errors(problem, scale, best)
     reach = special.ndtri((1 + level) / 2) * np.sqrt(np.diag(best.quadratic.covariance))
     intervals = scale.bounded(best.centre[:, None] + np.outer(reach, [-1, 1])).T
+    intervals[:, np.isnan(errors.se)] = np.nan  # on a bound
     found = profiles(search, point, errors, level, np.ones(len(point), bool)) if profile else []
     warn_of_timing(problem.model, problem.draws(point[:, None]))
     return StochasticFit(
@@ -142,7 +144,7 @@ def _exactly(
     problem.check_room(found.points[:, :1])
     centre, rng = scale.freed(found.points[:, :1])[:, 0], stream(seed, Stream.ITERATED_FILTER)
     quadratic = fit_quadratic(lambda x: problem.solve(x)[0, 0], scale, centre, 0.05, rng)
-    return _Best(centre, quadratic, -float(found.values[0]))
+    return _Best(found.points[:, 0], centre, quadratic, -float(found.values[0]))
 
 
 def _by_filtering(
@@ -175,7 +177,8 @@ def _by_filtering(
         tuning.warn_of_roughness(of, tuning.hardest_row(of, leader, particles))
     if quadratic.misfit > 0.7:
         warn("the log-likelihood is far from quadratic, so the intervals are rough. Use `mcmc`.")
-    return _Best(centre[:, 0], quadratic, float(height), float(error), climbs.trace)
+    point = scale.bounded(centre)[:, 0]
+    return _Best(point, centre[:, 0], quadratic, float(height), float(error), climbs.trace)
 
 
 def _agreement(heights: Array) -> None:
@@ -192,7 +195,7 @@ def _errors(problem: Problem, scale: Unbounded, best: _Best) -> StandardErrors:
     low, point, high = scale.bounded(best.centre[:, None] + np.outer(moves, [-1, 0, 1])).T
     slopes, vague = (high - low) / (2 * moves), sd > 0.7 * scale.spread
     on_bound = vague & (np.minimum(point - space.low, space.high - point) < 0.02 * space.spread)
-    warn_of_bounds(problem, point, on_bound, vague & ~on_bound)
+    warn_of_bounds(problem, best.point, on_bound, vague & ~on_bound)
     flags = np.select([on_bound, vague], ["on a bound", "poorly determined"], "").tolist()
     covariance = best.quadratic.covariance * np.outer(slopes, slopes)
     return StandardErrors(

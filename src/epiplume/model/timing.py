@@ -28,8 +28,9 @@ def warn_of_timing(model: Model, draws: Draws, scenarios: Iterable[str] = ()) ->
     own = {scenario.line for scenario in model.scenarios.values()}
     for event in (x for x in model.events if x.line not in own):
         times = [timing(when) for when in event.times]
+        what = "the first time of the event" if event.every or times[1:] else "the event"
         timing.warn(
-            f"{event.line}: the event",
+            f"{event.line}: {what}",
             "falls before the start",
             np.min(times, axis=0) < timing.start,
         )

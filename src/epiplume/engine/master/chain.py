@@ -15,7 +15,7 @@ from epiplume.errors import ComputationError, InputError
 from epiplume.expr import graph
 from epiplume.expr.evaluate import Formulas
 from epiplume.expr.graph import Node, node, symbol
-from epiplume.model import Draws, Feature, Model, require_support
+from epiplume.model import Draws, Feature, Model, require_support, start_of
 from epiplume.model.model import counter_of
 from epiplume.parallel import report_progress
 
@@ -23,6 +23,11 @@ MAX_STATES = 1_000_000
 SUPPORTED = OF_FLOWS - {Feature.WALKS, Feature.TRIGGERS, Feature.LAGS, Feature.HISTORY}
 _SCOUTS = 512
 Values = Mapping[str, Any]
+
+
+def slack(t: float) -> float:
+    """Times closer than this are one time: they differ by rounding."""
+    return 1e-12 * max(1, abs(t))
 
 
 class Chain:
@@ -115,7 +120,7 @@ class Chain:
                 raise InputError(
                     f"the rates switch more than the limit of 10,000 times. {self.instead}"
                 )
-            after = stops[-1] + 1e-12 * max(1, abs(stops[-1]))
+            after = stops[-1] + slack(stops[-1])
             found = self.at(ahead, after, nowhere, self.examples)
             found = self._shared(found, "a switch or an event at an uncertain time")
             stops.append(float(found[found > after].min(initial=self.end)))
@@ -123,10 +128,9 @@ class Chain:
 
     def events_at(self, t: float) -> list[TimedEvent]:
         times, nowhere = self._formulas([x.time for x in self.system.events]), self.states[:, :1]
-        found = self.at(times, t, nowhere, self.examples)[:, 0, 0]
-        return [
-            x for x, when in zip(self.system.events, found, strict=True) if when == t and x.changes
-        ]
+        found = self.at(times, t + slack(t), nowhere, self.examples)[:, 0, 0]
+        due = abs(found - t) <= slack(t)
+        return [x for x, now in zip(self.system.events, due, strict=True) if now and x.changes]
 
     def after_event(self, event: TimedEvent, t: float, states: Array) -> Array:
         moved, new = states.copy(), self._formulas([x for _, x in event.changes])
@@ -141,6 +145,11 @@ class Chain:
 
     def explore(self, first: Array, room: float = 1.0) -> None:
         """Find all states that follow from the `first` ones, within a box."""
+        for name, row in zip(self.model.states, first, strict=False):
+            if ((row % 1 != 0) | (row < 0)).any():
+                hint = f"Make `{name}` a parameter or a definition. {self.instead}"
+                line = self.model.inputs[start_of(name)].line
+                raise line.error("--solver master takes only states that are counts", hint)
         self._shape = self._box(first, room)
         self.states = front = np.unique(first, axis=1)
         events = [(x, t) for t in self.stops for x in self.events_at(t)]

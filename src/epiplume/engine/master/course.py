@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from epiplume.arrays import Array
-from epiplume.engine.master.chain import Chain, Values
+from epiplume.engine.master.chain import Chain, Values, slack
 from epiplume.engine.master.propagation import Propagation
 from epiplume.errors import InputError
 
@@ -46,12 +46,14 @@ class Course:
         """With states that are `allowed` at some times, those that cannot get there are dropped."""
         self._chain, self._size = chain, chain.states.shape[1]
         starts = [x[x > chain.start] for x in window_starts]
-        self._times = sorted({*chain.stops, *times.tolist(), *np.hstack([[], *starts]).tolist()})
-        events = [self._after_events(t) for t in self._times]
+        fixed = np.hstack([times, *starts])
+        stops = {_among(fixed, t): t for t in chain.stops}
+        self._times = sorted({*stops, *fixed.tolist()})
+        events = [self._after_events(stops.get(t)) for t in self._times]
         resets = [self._reset([k for k, x in enumerate(starts) if t in x]) for t in self._times]
         sets, depths = [np.arange(self._size)] * len(events), [0] * len(events)
         if allowed:
-            sets, depths = self._pruned(first, [x for x, _ in events], resets, allowed)
+            sets, depths = self._pruned(first, events, resets, allowed)
         self.first, self.stages = sets[0], list[Stage]()
         for k, (t, (moved, fractions)) in enumerate(zip(self._times, events, strict=True)):
             flows = Propagation(chain, sets[k], self._times[k - 1], t, depths[k]) if k else None
@@ -65,9 +67,9 @@ class Course:
                 Stage(t, flows, matrices[0], places, matrices[1], fractions[sets[k]])
             )
 
-    def _after_events(self, t: float) -> tuple[Any, Any]:
+    def _after_events(self, t: float | None) -> tuple[Any, Any]:
         chain, moved = self._chain, np.arange(self._size)
-        if not (events := chain.events_at(t)):
+        if t is None or not (events := chain.events_at(t)):
             return moved, np.zeros(self._size, bool)
         states = chain.states
         for event in events:
@@ -88,10 +90,10 @@ class Course:
         return sparse.csr_array((np.ones(len(kept)), (rows[kept], kept)), shape=shape)
 
     def _pruned(
-        self, first: Any, events: list[Any], resets: list[Any], allowed: Mapping[float, Any]
+        self, first: Any, changes: list[Any], resets: list[Any], allowed: Mapping[float, Any]
     ) -> tuple[list[Any], list[int]]:
         """Those on some path through the data, and the most events that such a path may need."""
-        chain, every = self._chain, np.arange(self._size)
+        chain, every, events = self._chain, np.arange(self._size), [x for x, _ in changes]
         moves = (
             self._matrix(chain.places(chain.states + x[:, None]), every, every) for x in chain.moves
         )
@@ -104,7 +106,7 @@ class Course:
             places = np.setdiff1d(events[k][sets[k]], [-1])
             places = places[allowed[t][places]] if t in allowed else places
             if not len(places):
-                raise ImpossibleError(t)
+                raise self._not_whole() if changes[k][1][sets[k]].any() else ImpossibleError(t)
             places = np.setdiff1d(resets[k][places], [-1])
         wanted = np.append(np.ones(self._size, bool), False)  # the last stands for -1
         for k, t in reversed(list(enumerate(self._times))):
@@ -114,6 +116,12 @@ class Course:
             near = np.isfinite(_distances(backward, ends)) if k else np.isin(every, ends)
             sets[k], wanted = sets[k][near[sets[k]]], np.append(near, False)
         return sets, depths
+
+    def _not_whole(self) -> InputError:
+        return InputError(
+            "an event gives a state that is no whole number, which --solver master does not take. "
+            "Use round for a count, and `if(t >= ...)` for a factor that changes."
+        )
 
     def check_work(self, most: float) -> None:
         chain = self._chain
@@ -130,7 +138,7 @@ class Course:
         for stage in self.stages:
             p = stage.flows(p, values, most) if stage.flows else p
             if (p[stage.fractions] > 0).any():
-                raise InputError("an event gives a state that is no whole number: use round")
+                raise self._not_whole()
             p = stage.events @ p
             logs = weigh and weigh(stage.time, chain.states[:, stage.places], values)
             if logs is not None:
@@ -149,6 +157,12 @@ def _weighed(p: Array, logs: Array) -> tuple[Array, Array]:
     p = np.exp(logs - np.where(np.isfinite(top), top, 0))
     total = p.cumsum(axis=0)[-1]  # in order, whatever the other members
     return p / np.where(total > 0, total, 1), top + np.log(total)
+
+
+def _among(times: Array, t: float) -> float:
+    """An event at 3 * 0.1 is at the time of an observation at 0.3, and so comes before it."""
+    nearest = float(times[abs(times - t).argmin()])
+    return nearest if abs(nearest - t) <= slack(t) else t
 
 
 def _distances(links: Any, sources: Any) -> Array:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
+from epiplume.engine.integrands import integrands
 from epiplume.engine.solvers.explicit import Stepper
 from epiplume.engine.system import Reaction, constant, state
 from epiplume.engine.workspace import Status, Workspace
@@ -19,6 +20,7 @@ from epiplume.jit.rng import Generator
 _LEAP = 0.03  # the share by which a leap may change a state
 _ROUNDING = 1e-6  # of a step
 _FEW_FLOWS = 4
+_MOST_SWITCHES = 1000  # of an integrand within one step
 
 
 def possible_rate(flow: Reaction) -> Node:
@@ -61,21 +63,46 @@ class StochasticStepper(Stepper):
         """Set `y1`, and return the time at which it holds."""
 
     def add_integrals(self, end: Value, active: Value) -> None:
-        """Along the step's path, by Gauss's rule: in short pieces, if a value follows time."""
-        ws, fn, t, integrals = self.ws, self.fn, self.ws.t.get(), self.ws.system.integrals
-        rates = [ws.system.rates[i] for i in integrals]
+        """Along the step's path, from one switch of the integrands to the next."""
+        ws, fn, t = self.ws, self.fn, self.ws.t.get()
+        rates, switches = integrands(ws.system)
+        if not switches.terms:
+            self._add_part(rates, (t, end), end, active, 4.0)
+            return
+        start, fineness = fn.variable(t), 256.0 if switches.searched else 4.0
+        for k in fn.range(0, _MOST_SWITCHES):
+            after = start.get() + ws.slack()
+            stop = fn.greatest(ws.evaluate([switches.next_time], after)[0], after)
+            stop = fn.select((stop < end) & (k < _MOST_SWITCHES - 1), stop, end)
+            self._add_part(rates, (start.get(), stop), end, active & (start.get() < end), fineness)
+            start.set(stop)
+            fn.leave_if(~(active & (stop < end)).any())
+
+    def _add_part(
+        self,
+        rates: list[Node],
+        part: tuple[Value, Value],
+        end: Value,
+        lanes: Value,
+        fineness: float,
+    ) -> None:
+        """By Gauss's rule: if a value follows time, in `fineness` pieces a reporting interval."""
+        ws, fn, start, span = self.ws, self.fn, part[0], part[1] - part[0]
         routine, point, out = Routine(fn, rates), ws.vectors(), ws.vectors(len(rates))
-        pieces = fn.vector(1.0)
+        pieces, whole = fn.vector(1.0), fn.greatest(end - ws.t.get(), 1e-300)
         if TIME in graph.walk(rates):
-            pieces += fn.math("floor", (end - t) * (4.0 / ws.args["grain"]))
-        for k in fn.range(0, fn.select(active, pieces, 0.0).reduce("fmax").to(I64)):
+            pieces += fn.math("floor", span * (fineness / ws.args["grain"]))
+        for k in fn.range(0, fn.select(lanes, pieces, 0.0).reduce("fmax").to(I64)):
             for offset in 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6:
                 gone = (k.to(F64) + offset) / pieces
+                time = start + span * gone
+                # A point in a last sliver must stay before the jump at the step's end.
+                left = self.remaining(fn.greatest((end - time) / whole, 2 * _ROUNDING))
                 for i in ws.each():
-                    point[i] = ws.y1[i] + (ws.y[i] - ws.y1[i]) * self.remaining(1.0 - gone)
-                routine(t + (end - t) * gone, point, ws.constants, out)
-                for j, i in enumerate(integrals):
-                    ws.y1.set(i, ws.y1[i] + out[j] * (end - t) * 0.5 / pieces, gone < 1.0)
+                    point[i] = ws.y1[i] + (ws.y[i] - ws.y1[i]) * left
+                routine(time, point, ws.constants, out)
+                for j, i in enumerate(ws.system.integrals):
+                    ws.y1.set(i, ws.y1[i] + out[j] * span * 0.5 / pieces, lanes & (gone < 1.0))
 
     def measure(self, t: Value, y: Vectors, active: Value) -> Value:
         """Fill in `rates`, and return their sum."""

@@ -200,6 +200,11 @@ def sample_stochastic(
         partial(_enough, sizes[0] * sizes[1]),
         lambda x: checkpoint.hold(OF_PARTICLES, _saved(x)),
     )
+    if posterior.runs > sizes[2]:
+        warn(
+            f"the warm-up and the first round of draws took {posterior.runs:,} runs, which is "
+            "more than --max-runs. Fewer --samples take fewer."
+        )
     values = chains.values()
     warn_of_timing(problem.model, problem.draws(values[:, :, -1]))
     warn_of_far_tails(problem, values)

@@ -1,5 +1,6 @@
 """Plots of a particle filter: the filtered states, the effective size, and sampled paths."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -51,5 +52,6 @@ def climbs(result: StochasticFit) -> Figure:
     lines = axes.plot(range(1, len(result.trace) + 1), result.trace, color=style.BLUE, lw=0.8)
     lines[0].set_label("with random steps of the inputs")
     axes.axhline(top := result.log_likelihood, color=style.RED, label="at the estimate")
-    axes.set(xlabel="pass", ylabel="log-likelihood", ylim=(top - 30, top + 3))
+    low = np.clip(result.trace.min() - 0.5, top - 30, top - 3)
+    axes.set(xlabel="pass", ylabel="log-likelihood", ylim=(low, top + max(1, (top - low) / 10)))
     return figure
