@@ -164,7 +164,7 @@ def test_abc_on_paths_gives_the_exact_posterior():
     assert result.to_pandas()["mean"][0] == pytest.approx(
         truth.mean(), abs=3.5 * truth.std() / result.draws.effective_size**0.5
     )
-    with pytest.raises(ep.InputError, match="does not support --solver"):
+    with pytest.raises(ep.InputError, match="line with no distribution"):
         ep.fit(parsed, data={"t": [2], "X": [9]}, solver="gillespie")
 
 

@@ -72,6 +72,7 @@ def test_the_gradient_of_the_walk_matches_jax_and_stan():
         [{}],
         seeding=st.sampled_from(["= 4", "~ uniform(2, N / 25)"]),
         prior=st.sampled_from(PRIORS),
+        policy=st.just(""),
     )
 )
 def test_generated_models(mixture):

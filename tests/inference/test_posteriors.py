@@ -145,10 +145,10 @@ observe infections ~ negbin(mean = incidence(infection), size = 1 / phi^2)
 
 
 @needs_outside_data
-@pytest.mark.parametrize("runs", [1, pytest.param(20, marks=pytest.mark.validate)])
-def test_r_t_of_stochastic_epidemics(runs):
+@pytest.mark.validate
+def test_r_t_of_stochastic_epidemics():
     table, found = pd.read_csv(OUTSIDE / "rt" / "gostic_stochastic.csv.gz"), []
-    for k in range(1, runs + 1):
+    for k in range(1, 21):
         own = table[table.replicate == k]
         result = ep.mcmc(model(GOSTIC), data=own[["day", "infections"]], variables="R_t", seed=k)
         assert result.converged

@@ -27,8 +27,14 @@ QUICK = (
 )
 
 
+def sampled(suite, every):
+    """The rest are left to `make validate`."""
+    found = enumerate(cases(suite))
+    return [pytest.param(x, marks=[pytest.mark.validate] * bool(k % every)) for k, x in found]
+
+
 @needs_outside_data
-@pytest.mark.parametrize("case", cases("sbml-semantic"), ids=lambda case: case and case.name)
+@pytest.mark.parametrize("case", sampled("sbml-semantic", 4), ids=lambda case: case and case.name)
 def test_the_semantic_suite(case):
     check_time_course(case)
 
@@ -73,7 +79,7 @@ def check_time_course(case):
 
 
 @needs_outside_data
-@pytest.mark.parametrize("case", cases("dsmts"), ids=lambda case: case and case.name)
+@pytest.mark.parametrize("case", sampled("dsmts", 3), ids=lambda case: case and case.name)
 def test_the_stochastic_suite(case):
     expected, size = pd.read_csv(next(case.glob("*results.csv"))), 10_000
     names = settings(case)["variables"]
