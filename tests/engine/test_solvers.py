@@ -289,3 +289,10 @@ def test_the_implicit_solvers_have_a_lower_limit_on_states():
 def test_a_condition_that_turns_is_followed_where_the_states_run_straight():
     text = "time 0 to 100 ;; init x = 0 ;; init n = 0 ;; x' = 1 ;; when sin(x) > 0.9: n = n + 1"
     assert ep.solve(model(text))["n"][-1] == 16
+
+
+def test_binomial_steps_fall_on_the_first_of_each_month():
+    text = "time 2021-01-01 to 2021-04-01 every 1 month ;; init x = 0 ;; in: -> x @ 1e6"
+    result = ep.solve(model(text), solver="binomial", seed=1)
+    np.testing.assert_allclose(result["x"] / 1e6, [0, 31, 59, 90], atol=0.1)
+    assert said(ep.solve(model(text), solver="binomial", step=7, seed=1).warnings, "passes over")

@@ -16,7 +16,7 @@ from epiplume.engine.solvers.stochastic import Binomial, Gillespie, TauLeap
 from epiplume.engine.workspace import ROUNDING, Workspace
 from epiplume.errors import InputError, unknown
 from epiplume.expr.graph import symbol
-from epiplume.messages import note
+from epiplume.messages import note, warn
 from epiplume.model import USUAL, Feature, Model, require_support, start_of
 from epiplume.model.features import instants
 from epiplume.model.model import counter_of
@@ -138,7 +138,7 @@ def choose_settings(model: Model, options: Numerics, rtol: float = 1e-6) -> Sett
     if step and solver == "gillespie":
         raise InputError("gillespie takes one event at a time; --step goes with tau-leap")
     if solver == "binomial":
-        step = _whole_steps(model, step or model.axis.window)
+        step = _whole_steps(model, step)
     elif not chosen.error_order and not chosen.random:
         step = step or (model.axis.window if model.axis.own_end else model.axis.interval)
     if (step or chosen.random) and (options.get("rtol") or options.get("atol")):
@@ -170,10 +170,15 @@ def _refuse_instants(model: Model) -> None:
         )
 
 
-def _whole_steps(model: Model, step: float) -> float:
+def _whole_steps(model: Model, step: float | None) -> float:
     """Otherwise some reporting intervals would count one step more than others."""
-    window = model.axis.window
-    if model.axis.every is None or model.axis.months or not 1 <= window / step < 1e9:
+    axis = model.axis
+    window = 1.0 if axis.months else axis.window  # calendar months have only whole days in common
+    step = step or window
+    if (axis.every is None and axis.end is None) or window / step >= 1e9:
+        return step
+    if step > 1.01 * window:
+        warn(f"--step {step:g} passes over reporting times, which then show the step before")
         return step
     fitting = window / math.ceil(window / step - 0.01)
     if abs(fitting - step) > 0.01 * step:
