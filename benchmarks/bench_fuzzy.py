@@ -52,6 +52,7 @@ def cheapest_grid(reaches, truth, goal):
     at_one_point = {k: abs(grid_search(reaches, 2, k) - truth)[..., -1].max() for k in range(1, 9)}
     steps = next(k for k, error in at_one_point.items() if error < goal / 2)
     counts = np.unique(np.geomspace(5, 1000, 30).astype(int))
+    counts = counts[counts ** np.count_nonzero(reaches) < 3e6]
     return next(
         n for n in counts if abs(grid_search(reaches, n, steps) - truth).max() < goal
     ), steps
@@ -60,7 +61,9 @@ def cheapest_grid(reaches, truth, goal):
 def reference(reaches):
     """Without epiplume: grids that close in on each extreme, solved by SciPy's DOP853."""
     times, wide = INTERVAL * np.arange(TIMES), np.flatnonzero(reaches)
-    unit = np.array(np.meshgrid(*[np.linspace(-1, 1, 5)] * len(wide))).reshape(len(wide), -1)
+    unit = np.array(
+        np.meshgrid(*[np.linspace(-1, 1, 5 if len(wide) == 2 else 3)] * len(wide))
+    ).reshape(len(wide), -1)
     start = np.array(np.meshgrid(*[np.linspace(-1, 1, 41 if len(wide) == 2 else 9)] * len(wide)))
 
     def paths(places, alpha):
@@ -75,7 +78,7 @@ def reference(reaches):
     def cut(alpha):
         places, reach = start.reshape(len(wide), -1), 2 / (start.shape[1] - 1)
         best, at = np.full((2, 2, TIMES), -np.inf), np.zeros((len(wide), 2, 2, TIMES))
-        for _ in range(14):
+        for _ in range(10):
             for part in np.array_split(places, 1 + places.shape[1] // 4096, axis=1):
                 signed = np.multiply.outer([-1, 1], paths(part, alpha))
                 better = signed.max(axis=3) > best + 1e-11

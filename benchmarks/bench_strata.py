@@ -12,10 +12,10 @@ from groups import contacts, model_text
 
 import epiplume as ep
 
-from harness import fastest, fma_peak, in_batches, race, remark, require, versus
+from harness import fastest, fma_peak, in_batches, once, race, remark, require, versus
 
 jax.config.update("jax_enable_x64", True)
-MEMBERS, TIMES = {16: 10_000, 160: 2048}, np.arange(201.0)
+MEMBERS, TIMES = 10_000, np.arange(201.0)
 
 
 def diffrax_solver(groups, rtol):
@@ -53,8 +53,12 @@ def against_diffrax(groups, run, result):
         if (their_error := abs(solver(inputs[:, :64], 32) - exact).max()) <= 2 * error:
             break
     size = fastest(lambda n: solver(inputs[:, : 512 + 8192 // groups], n), [8, 32, 128])
-    ours, theirs, found = race(
-        run, lambda: np.quantile(solver(inputs, size), [0.05, 0.5, 0.95], axis=1), 3
+
+    def peer_run():
+        return np.quantile(solver(inputs, size), [0.05, 0.5, 0.95], axis=1)
+
+    ours, theirs, found = (
+        race(run, peer_run, 3) if groups < 100 else (once(run)[0], *once(peer_run))
     )
     gap = abs(found.T - result.to_xarray()["quantiles"].values[:, 0]).max()
     require(gap < 3 * error, "the bands differ")
@@ -72,7 +76,7 @@ def flops_per_step(groups):
 
 def against_the_peak(groups, run, result):
     chains, operations = fma_peak()
-    ours, theirs, _ = race(run, chains, 3)
+    ours, theirs, _ = race(run, chains, 3 if groups < 100 else 1)
     steps = result.simulator.run(result.draws).steps.sum()
     achieved, peak = steps * flops_per_step(groups) / ours, operations / theirs
     verdict = "met" if achieved >= 0.7 * peak else "MISSED"
@@ -83,11 +87,11 @@ def against_the_peak(groups, run, result):
 
 
 def main():
-    for groups in map(int, sys.argv[1:] or MEMBERS):
+    for groups in map(int, sys.argv[1:] or (16, 160)):
         with tempfile.TemporaryDirectory() as folder:
             model = ep.parse(model_text(groups, folder))
         options = {"variables": "I", "rtol": 1e-6, "atol": 1e-9, "seed": 1}
-        run = partial(ep.forecast, model, samples=MEMBERS[groups], **options)
+        run = partial(ep.forecast, model, samples=MEMBERS, **options)
         against_diffrax(groups, run, result := run())
         against_the_peak(groups, run, result)
 

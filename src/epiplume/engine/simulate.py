@@ -37,6 +37,7 @@ from epiplume.parallel import in_worker, map_on_threads
 MAX_VALUES = 5_000_000  # of one member: times by states
 _CHUNK_BYTES = 2**25
 _BURST = 256
+_MANY_STATES = 50
 _LEAST_STEPS = 200  # where the steps that the states need could pass over a peak
 _HISTORY_BYTES = 2**29
 _TURNING = {"sin", "cos", "floor", "abs", "exp", "min", "max", "lookup"}
@@ -171,7 +172,8 @@ class Simulator:
             return Trajectories(
                 *(np.repeat(x, total, axis=-1) for x in vars(self._nominal).values())
             )
-        size = min(self.chunk, max(64, -(-total // (32 * threads)) * 16))
+        least = 16 if self.lowered.system.size > _MANY_STATES else 64  # members worth a thread
+        size = min(self.chunk, max(least, -(-total // (32 * threads)) * 16))
         starts = range(0, max(total, 1), size)
         pieces = [draws.take(slice(i, i + size)) for i in starts] if total > size else [draws]
         if in_worker() and total <= self.chunk:
