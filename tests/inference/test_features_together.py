@@ -130,3 +130,34 @@ def test_every_warns_if_it_changes_what_steers_an_event(window, fires):
     found = ep.solve(model(f"time 0 to 4 ;; {text}"), every=2)
     assert found.table().columns["n"][-1] == fires
     assert sum("changes the model" in x for x in found.warnings) == fires
+
+
+def test_backtest_warns_of_a_series_that_is_spelt_in_two_ways():
+    own = model(
+        "time 0 to 6 ;; r ~ uniform(1, 9) ;; observe y ~ poisson(r) ;; init x = 0 ;; x' = 0"
+    )
+    data = {"time": [1, 2, 3, 4] * 2, "place": ["north"] * 4 + ["NORTH"] * 4, "y": [3, 5, 4, 6] * 2}
+    found = ep.backtest(
+        own, data=data, by="place", origins=[3], horizon=1, method="laplace", seed=1
+    )
+    assert "`NORTH` and `north` as separate series" in " ".join(found.warnings)
+
+
+def test_binomial_steps_end_on_calendar_months():
+    own = model("time 2021-01-01 to 2021-04-01 every 1 month ;; init X = 1e12 ;; X -> @ 0.01 * X")
+    found = ep.solve(own, solver="binomial", seed=1).table().columns["X"]
+    assert found == pytest.approx(1e12 * np.exp(-0.01 * np.array([0, 31, 59, 90])), rel=1e-4)
+
+
+def test_a_condition_that_turns_is_followed_along_a_straight_path():
+    own = model(
+        "time 0 to 100 ;; init x = 0 ;; init n = 0 ;; x' = 1 ;; when sin(x) > 0.9: n = n + 1"
+    )
+    assert ep.solve(own, at=[100]).table().columns["n"] == 16
+
+
+def test_rows_after_a_fit_are_followed_only_if_the_data_are_given_again():
+    fit = ep.fit(model(DEATH), data=ALIVE, until=3, solver="master", seed=1)
+    given = {"draws": fit, "filter_until": 5, "at": [5], "samples": 64, "seed": 1}
+    assert "give --data too" in " ".join(ep.forecast(model(DEATH), **given).warnings)
+    assert ep.forecast(model(DEATH), data=ALIVE, **given).table().columns["mean"][0] == 6

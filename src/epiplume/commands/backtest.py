@@ -12,6 +12,7 @@ from epiplume.arrays import Array
 from epiplume.commands.base import Command, Request
 from epiplume.commands.mcmc import METHODS
 from epiplume.commands.refits import Refitter
+from epiplume.data.names import label_key
 from epiplume.data.options import reading_in
 from epiplume.data.series import Series
 from epiplume.data.vintages import Vintages
@@ -176,6 +177,7 @@ def backtest(
         if request["truth"] is None
         else Vintages(first, request["truth"], reading, None, request["by"])
     )
+    _warn_of_spellings(vintages.labels)
     truth = {x: final.known(x) if x in final.labels else None for x in vintages.labels}
     wanted = list(cases(vintages, read_origins(origins, first.axis), horizons, first.axis))
     if wanted[0].targets[0] < first.axis.start:
@@ -212,6 +214,17 @@ def _check(requests: Sequence[Request]) -> None:
             )
         if any("interpolate" in line.text for line in model.lines):
             warn(f"{model.name} uses `interpolate`, whose series is not cut off at each origin")
+
+
+def _warn_of_spellings(labels: Sequence[str]) -> None:
+    first: dict[str, str] = {}
+    for label in labels:
+        if (other := first.setdefault(label_key(label), label)) != label:
+            warn(
+                f"--by takes `{other}` and `{label}` as separate series. If they are one, spell "
+                "them alike."
+            )
+            return
 
 
 def _checkpoint(request: Request, out: Any, resume: bool) -> Checkpoint:

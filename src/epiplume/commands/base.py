@@ -156,8 +156,11 @@ class Request:
             note(f"--solver {solver} is used, as it was for the draws")
         if self.given.setdefault("solver", solver) != solver:
             note(f"the draws were fitted with --solver {solver}")
-        elif isinstance(step := fitted.get("step"), float):
-            self.given.setdefault("step", step)
+        elif (
+            isinstance(step := fitted.get("step"), float)
+            and self.given.setdefault("step", step) != step
+        ):
+            note(f"the draws were fitted with --step {step:g}")
 
     @cached_property
     def past(self) -> "Series | None":

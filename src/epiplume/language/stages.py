@@ -14,7 +14,7 @@ from epiplume.expr.graph import ONE, ZERO, Node, choose, node, symbol
 from epiplume.model import Word, base_name
 from epiplume.model import statements as st
 
-_MOST = 4000  # stages in all; the limit on states is lower, and is reported later
+_MOST = 20_000  # stages in all; the limit on states is lower, and is reported later
 
 
 def expand_stages(statements: Sequence[st.Statement]) -> tuple[list[st.Statement], list[str]]:

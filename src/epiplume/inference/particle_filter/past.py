@@ -22,6 +22,11 @@ def past_data(model: Model, options: Mapping[str, Any], record: Mapping[str, Any
     end = record.get("fitted_until") if until is None else axis.read(until, "--filter-until")
     if until is not None and end == axis.start:
         return None
+    if series and end is not None and until is not None and end > (last := series.times.max()):
+        warn(
+            f"the data that were fitted end at {axis.show(last)}, before --filter-until. "
+            "To take in later rows, give --data too."
+        )
     if series is None and data is None and not model.data:
         return _from_the_start("there are no data" * asked, asked)
     if not model.observations or not all(x.distribution for x in model.observations.values()):
