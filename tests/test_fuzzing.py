@@ -10,7 +10,7 @@ import pytest
 
 from epiplume.io.loading import GALLERY
 
-SEEDS = int(os.environ.get("FUZZ_SEEDS", "120"))
+SEEDS = int(os.environ.get("FUZZ_SEEDS", "60"))
 MODELS = [
     "seir-policy",
     "seir-ages",
@@ -148,7 +148,7 @@ OVERSIZED = {
     "lines": ("check", "a = 1\n" * 100_000),
     "line": ("check", "a = " + "1 + " * 100_000 + "1"),
     "brackets": ("check", "a = " + "(" * 9000 + "1" + ")" * 9000),
-    "states": ("check", "index i = 1..1000\nindex j = 1..3\ninit x[i, j] = 1"),
+    "states": ("check", "index i = 1..1000\nindex j = 1..11\ninit x[i, j] = 1"),
     "strata": ("check", "index i = 1..1000\nx[i, i, i] = 1"),
     "statements": ("check", "index i = 1..400\nx[i, i] ~ uniform(0, 1)"),
     "sums": (

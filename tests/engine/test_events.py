@@ -262,6 +262,7 @@ def test_integrals_along_other_paths(solver):
         ("when I == 5: S = 0", ep.solve, "instant only"),
         ("at 5 to 1 every 1: S = 0", ep.solve, "end before they begin"),
         ("at 1 to 5 every 0: S = 0", ep.solve, "must be above 0"),
+        ("at 1 to 5 every 1 week: S = 0", ep.solve, "leave out `week`"),
         ("x = lag(I, S)", ep.solve, "parameters only"),
         ("x = lag(I, -1)", ep.solve, "cannot be negative"),
         ("x = integral(I)", ep.solve, "looks at the whole run"),

@@ -71,6 +71,7 @@ def test_only_summaries_come_back(client, monkeypatch):
     assert sum(sizes) < 0.15 * 8 * 84 * 10**6
 
 
+@pytest.mark.validate
 def test_a_worker_killed_mid_run_changes_nothing(client):
     victims = [next(iter(client.run(os.getpid).values()))]
 

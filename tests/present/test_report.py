@@ -30,11 +30,13 @@ def look(browser, path, width):
     assert browser.execute_script("return [...document.images].every(x => x.naturalWidth > 0)")
 
 
-SLOW = ("cocaine-m2", "cocaine-m3", "new-york")  # their fits take long
+# Between them these have every part of a report. `make validate` does the others.
+QUICK = ("boarding-school", "seir-policy", "sir-random-fuzzy", "logistic")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.validate] * (x in SLOW)) for x in gallery_names()]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.validate] * (x not in QUICK)) for x in gallery_names()],
 )
 def test_every_gallery_model_in_a_browser(browser, folder, name):
     result = ep.report(name, out="r.html", samples=256, seed=1)

@@ -65,7 +65,9 @@ def reproduction_sentences(bands: Bands, last_data: float | None) -> Iterator[st
         if not len(known := np.flatnonzero(np.isfinite(ends).all(axis=0))):
             continue
         now = known[-1] if last_data is None else known[abs(times[known] - last_data).argmin()]
-        first, last = (f"{with_interval(*ends[:, j])} at {phrase(times[j])}" for j in (known[0], now))
+        first, last = (
+            f"{with_interval(*ends[:, j])} at {phrase(times[j])}" for j in (known[0], now)
+        )
         exact = last_data is not None and np.isclose(times[now], last_data)
         where = ", where the data end" if exact else ""
         turn = _crossings(ends[1, known], [phrase(t) for t in times[known]])

@@ -9,6 +9,7 @@ from epiplume.model import Line
 from epiplume.model.source import ModelError
 
 _FORMS = {
+    "when": "when H > 500: closed = 1",
     "title": 'title "My model"',
     "time": "time 0 to 100 every 1 day",
     "init": "init S = 999",
@@ -27,6 +28,10 @@ _HABITS = (
     (r"^\s*(\w+)\s*\(\s*t\s*\)\s*=", "Any definition may use t: write `{} = ...`."),
     (r"^\s*(\w+)\s*(?:<-|:=)", "Write `{} = ...`."),
     (r"^\s*(%|//)", "A comment starts with #, not {}."),
+    (
+        r"^\s*at\s.*\severy\s+[\d.]*\s*(hour|day|week|month|year)s?\s*:",
+        "Here `every` takes a number of the model's units, or of days with dates: leave out `{}`.",
+    ),
     (r"^[^@]*(?:->|→)[^@]*$()", "A flow needs its rate after @, as in `S -> I @ beta * S * I`."),
 )
 _SIGNS = {
