@@ -107,15 +107,8 @@ class Fit(ModelResult):
         return without_steps(self.model, Table(dict(list(self.table().columns.items())[:6])))
 
     def _main_table(self) -> Table:
-        columns = {
-            "estimate": list(self.estimates.values()),
-            "se": self.errors.se,
-            "lower": self._intervals[0],
-            "upper": self._intervals[1],
-            "flag": np.array(self.errors.flags, dtype=object),
-            **{name: getattr(self, name) for name in ("rmse", "log_likelihood", "aic")},
-        }
-        return Table.of_grid({"parameter": self.estimates}, columns)
+        figures = {name: getattr(self, name) for name in ("rmse", "log_likelihood", "aic")}
+        return self.errors.table(self.estimates, self._intervals, figures)
 
     def _residual_table(self) -> Table:
         residual_model, problem = self.residual_model, self.residual_model.problem

@@ -1,6 +1,6 @@
 """Standard errors at a best fit, and what makes them meaningless."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,19 @@ class StandardErrors:
         se = np.where(self.unknown, np.nan, self.se)
         columns = dict(zip(names, self.covariance / np.outer(se, se), strict=True))
         return Table({"parameter": names}).beside(columns)
+
+    def table(
+        self, estimates: Mapping[str, float], intervals: Array, figures: Mapping[str, float]
+    ) -> Table:
+        """The `figures` of the whole fit stand in every row."""
+        columns = {
+            "estimate": list(estimates.values()),
+            "se": self.se,
+            "lower": intervals[0],
+            "upper": intervals[1],
+            "flag": np.array(self.flags, dtype=object),
+        }
+        return Table.of_grid({"parameter": estimates}, {**columns, **figures})
 
 
 def freedom(search: Multistart) -> float:

@@ -72,18 +72,9 @@ class StochasticFit(Estimates):
         return [kind for kind, possible in kinds.items() if possible]
 
     def _main_table(self) -> Table:
-        columns = {
-            "estimate": list(self.estimates.values()),
-            "se": self.errors.se,
-            "lower": self._intervals[0],
-            "upper": self._intervals[1],
-            "flag": np.array(self.errors.flags, dtype=object),
-            "rmse": np.nan,  # the model has no one curve
-            **{
-                name: getattr(self, name) for name in ("log_likelihood", "aic", "log_likelihood_se")
-            },
-        }
-        return Table.of_grid({"parameter": self.estimates}, columns)
+        """It has no RMSE, since the model has no one curve."""
+        figures = {x: getattr(self, x) for x in ("log_likelihood", "aic", "log_likelihood_se")}
+        return self.errors.table(self.estimates, self._intervals, {"rmse": np.nan, **figures})
 
 
 @dataclass(frozen=True)
