@@ -64,6 +64,7 @@ def reference(reaches):
     unit = np.array(
         np.meshgrid(*[np.linspace(-1, 1, 5 if len(wide) == 2 else 3)] * len(wide))
     ).reshape(len(wide), -1)
+    unit = unit[:, np.count_nonzero(unit, axis=0) <= 2]
     start = np.array(np.meshgrid(*[np.linspace(-1, 1, 41 if len(wide) == 2 else 9)] * len(wide)))
 
     def paths(places, alpha):

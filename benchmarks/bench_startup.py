@@ -51,7 +51,7 @@ def main(folder):
     (model := Path(folder, "model.plume")).write_text(FLU, encoding="utf-8")
     forecast = [Path(sys.executable).with_name("epiplume"), "forecast", model, "--seed", "1"]
     whole_process(forecast, cached)
-    report("the README's forecast, run again", lambda: whole_process(forecast, cached), 15, 3.5)
+    report("a small forecast, run again", lambda: whole_process(forecast, cached), 15, 3.5)
     report("the same with no cache", lambda: whole_process(forecast, bare), 5)
     plotting = [*forecast, "--plot", Path(folder, "flu.png")]
     report("run again, with --plot", lambda: whole_process(plotting, cached), 3)

@@ -70,8 +70,8 @@ def against_diffrax(groups, run, result):
 def flops_per_step(groups):
     """Of Tsit5. Nothing is counted for the output, or for a lane that waits."""
     rates = 2 * groups**2 + 6 * groups  # the matrix; then 4 products and 2 differences
-    stages, error = 2 * 21, 2 * 7 + 5  # for each state: the 21 weights; the 7, and the norm
-    return 6 * rates + 4 * groups * (stages + error)
+    stages = 2 * 15 * 3 * groups  # the recovered have none
+    return 6 * rates + stages + (2 * 6 + 2 * 7 + 5) * 4 * groups  # the new point, error and norm
 
 
 def against_the_peak(groups, run, result):

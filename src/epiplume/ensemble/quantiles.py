@@ -62,6 +62,8 @@ class AllValues:
 class NearQuantiles(AllValues):
     """Only the values near each quantile, as the first members place it."""
 
+    _filter: QuantileFilter
+
     def parts(self) -> Iterator[Part]:
         members, shelf = self.ensemble.members, Shelf()
         each = next(members.pieces(self.ensemble.simulator.chunk))[2]
