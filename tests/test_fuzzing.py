@@ -153,7 +153,7 @@ OVERSIZED = {
     "statements": ("check", "index i = 1..400\nx[i, i] ~ uniform(0, 1)"),
     "sums": (
         "check",
-        "index i = 1..1000\ny = sum(sum(sum(t * a * b * c for a in i) for b in i) for c in i)",
+        "index i = 1..1000\ny = sum(sum(sum(t^(a * b * c) for a in i) for b in i) for c in i)",
     ),
     "stages": ("check", "index i = 1..1000\ninit x[i] = 1 stages 200"),
     "times": ("solve", "time 0 to 1e12 every 1\ninit x = 1"),

@@ -46,6 +46,7 @@ class Elements:
         self._matrices: dict[str, Array] = {}  # those that are plain data; NaN where not given
         self._sums: dict[Hashable, Node] = {}
         self._terms: dict[Hashable, tuple[Array, list[Node]]] = {}
+        self._totals: dict[Hashable, Node] = {}
         self.pieces: dict[str, list[str]] = {}  # of each named flow
 
     def keep_matrix(self, item: Quantity, cases: Iterator[tuple[Binding, Place]]) -> None:
@@ -169,8 +170,13 @@ class Elements:
         if (key := (body, indexed, *over, _seen_by(body, binding))) not in self._terms:
             self._terms[key] = self._weighted_terms(line, body, over, binding, indexed)
         weights, terms = self._terms[key]
-        self._spend(len(terms) // _CHEAP, line)
-        return self.value(line, outside, binding, indexed) * dot(weights * row, terms)
+        if (
+            np.ndim(row) or key not in self._totals
+        ):  # without a row of a matrix, all strata share it
+            self._totals[key] = total = dot(weights * row, terms)
+            self._spend(len(terms) // (_CHEAP if total.op == "dot" else 1), line)
+        total = self._totals.pop(key) if np.ndim(row) else self._totals[key]
+        return self.value(line, outside, binding, indexed) * total
 
     def _weighted_terms(
         self, line: Line, body: Node, over: _Running, binding: Binding, indexed: bool
