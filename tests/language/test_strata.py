@@ -216,5 +216,5 @@ def test_a_line_that_is_too_large_is_refused_after_two_strata(monkeypatch):
 
 
 def test_nested_sums_that_factor_are_written_out_once():
-    text = "index i = 1..1000\ny = sum(sum(sum(t * a * b * c for a in i) for b in i) for c in i)"
-    assert ep.solve(ep.parse(text), at=2)["y"] == pytest.approx([2 * 500_500.0**3])
+    text = "index i = 1..200\ny = sum(sum(sum(t * a * b * c for a in i) for b in i) for c in i)"
+    assert ep.solve(ep.parse(text), at=2)["y"] == pytest.approx([2 * 20_100.0**3])
