@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from groups import model_text
+from robertson import ROBERTSON
 
 from harness import megabytes, once, remark, require, versus, whole_process
 
@@ -26,18 +27,6 @@ CHAIN = "\n".join(
     + [f"init x{i} = {int(i == 0)}" for i in range(10)]
     + [f"x{i} -> x{i + 1} @ k * x{i}" for i in range(9)]
 )
-ROBERTSON = """
-time 0 to 1e5
-k1 = 0.04 ± 20%
-k2 = 3e7 ± 20%
-k3 = 1e4 ± 20%
-init a = 1
-init b = 0
-init c = 0
-a' = -k1*a + k3*b*c
-b' = k1*a - k3*b*c - k2*b^2
-c' = k2*b^2
-"""
 SIR = """
 time 0 to 250 every 10
 init S = 99900

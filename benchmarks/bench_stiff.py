@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from robertson import ROBERTSON
 from scipy.integrate import odeint
 
 import epiplume as ep
@@ -10,18 +11,6 @@ import epiplume as ep
 from harness import best, on_processes, once, require, versus
 
 MEMBERS, TIMES = 10_000, np.array([0, *np.geomspace(1e-2, 1e5, 15)])
-MODEL = """
-time 0 to 1e5
-k1 = 0.04 ± 20%
-k2 = 3e7 ± 20%
-k3 = 1e4 ± 20%
-init a = 1
-init b = 0
-init c = 0
-a' = -k1*a + k3*b*c
-b' = k1*a - k3*b*c - k2*b^2
-c' = k2*b^2
-"""
 
 
 def rates(y, t, k1, k2, k3):
@@ -42,7 +31,7 @@ def lsoda(k, rtol):
 
 
 def main():
-    model = ep.parse(MODEL)
+    model = ep.parse(ROBERTSON)
     ours, result = best(lambda: ep.forecast(model, samples=MEMBERS, at=TIMES, seed=1), 5)
     inputs = np.array([result.draws[name] for name in ("k1", "k2", "k3")]).T.tolist()
     exact = np.array([lsoda(k, 1e-12) for k in inputs[:100]])

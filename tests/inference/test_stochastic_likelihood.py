@@ -27,6 +27,14 @@ time 0 to 42 every 1 week ;; N = 38000 ;; Beta = 3.788052948 ;; rho = 0.05785163
 init S = round(eta * N) ;; init I = 1 ;; S -> I @ Beta * S * I / N ;; recovery: I -> @ 2 * I
 observe cases ~ negbin(mean = rho * incidence(recovery), size = 10)
 """
+CONSETT_RUN = {
+    "data": OUTSIDE / "stochastic/consett_1948.csv",
+    "until": 42,
+    "solver": "binomial",
+    "step": 1 / 7,
+    "seed": 1,
+}
+
 EYAM = """
 time 0 to 4 every 0.5 ;; alpha ~ loguniform(1, 10) ;; beta ~ loguniform(0.005, 0.05)
 init S = 254 ;; init I = 7 ;; S -> I @ beta * S * I ;; I -> @ alpha * I
@@ -311,35 +319,21 @@ def test_a_damaged_record_is_an_error_and_no_crash(folder):
 
 @needs_outside_data
 def test_consett():
-    data = {
-        "data": OUTSIDE / "stochastic/consett_1948.csv",
-        "until": 42,
-        "solver": "binomial",
-        "step": 1 / 7,
-        "seed": 1,
-    }
-    found = ep.pfilter(model(CONSETT), particles=50_000, **data)
+    found = ep.pfilter(model(CONSETT), particles=50_000, **CONSETT_RUN)
     assert found.log_likelihood == pytest.approx(-104.35, abs=0.03) and found.se < 0.02
 
 
 @needs_outside_data
 @pytest.mark.validate
 def test_consett_from_a_poor_start():
-    data = {
-        "data": OUTSIDE / "stochastic/consett_1948.csv",
-        "until": 42,
-        "solver": "binomial",
-        "step": 1 / 7,
-        "seed": 1,
-    }
     poor = [
         "Beta = 15 ~ uniform(1, 80)",
         "rho = 0.5 ~ uniform(0.01, 0.9)",
         "eta = 0.06 ~ uniform(0.01, 0.9)",
     ]
-    best = ep.fit(model(CONSETT), set=poor, **data)
+    best = ep.fit(model(CONSETT), set=poor, **CONSETT_RUN)
     again = ep.pfilter(
-        model(CONSETT), set=[f"{k} = {x}" for k, x in best.estimates.items()], **data
+        model(CONSETT), set=[f"{k} = {x}" for k, x in best.estimates.items()], **CONSETT_RUN
     )
     assert again.log_likelihood > -105.35
 

@@ -47,8 +47,8 @@ METHODS = {
     "laplace": "Laplace's approximation",
 }
 _DESCRIBED = METHODS | {"particle": "particle marginal Metropolis–Hastings"}
-_CHAINS, _RUNS = {"nuts": 16, "de": 64}, {"nuts": 20_000_000, "de": 2_000_000}
-_RUNS["particle"] = 400_000
+_CHAINS = {"nuts": 16, "de": 64}
+_RUNS = {"nuts": 20_000_000, "de": 2_000_000, "particle": 400_000}
 _FEW_INPUTS = 12  # up to which differential evolution is worth a try where NUTS fails
 _MOST_VALUES = 10**7  # in draws.csv by default, so that it can be read again
 
@@ -348,7 +348,7 @@ def _derived_table(
     if of_paths:
         from epiplume.inference.particle_filter.paths import after_the_data
 
-        model, draws = after_the_data(problem, draws, None, seed)
+        model, draws = after_the_data(problem, draws, len(draws), None, seed)
         draws = draws.keyed(stream(seed, Stream.SOLVER))
     labels, values = derived(problem, model, draws, names)
     columns = _summary(np.nan_to_num(values, posinf=1e300), levels)

@@ -14,7 +14,7 @@ from epiplume.engine import SOLVERS, Numerics, Simulator
 from epiplume.ensemble.predictive import curve_of
 from epiplume.errors import InputError, listing
 from epiplume.inference.particle_filter import tuning
-from epiplume.inference.particle_filter.paths import filtered_draws, following
+from epiplume.inference.particle_filter.paths import after_the_data
 from epiplume.inference.particle_filter.sweep import MAX_PARTICLES, ParticleFilter, Sweep
 from epiplume.inference.problem import Problem
 from epiplume.inference.setup import FILTERED
@@ -78,10 +78,8 @@ class Filtered(ModelResult):
     def sampled_paths(self) -> tuple[Array, Array]:
         """Times, and [variable, time, path]: given all the data. The filter runs again for them."""
         problem, seed, count = self.problem, self.seed or 0, self.options["paths"]
-        model = following(problem.model, problem.series)
-        own = Problem(model, problem.series, (), problem.settings)
         particles = min(self.options["particles"], _RANKED * 8)
-        draws = filtered_draws(own, Draws({}), count, particles, seed)
+        model, draws = after_the_data(problem, Draws({}), count, particles, seed)
         times = np.union1d(model.axis.adjusted(self.times[-1]).times(), self.times)
         keep = [curve_of(model, name) for name in self.variables]
         draws = draws.keyed(stream(seed, Stream.SOLVER))

@@ -82,7 +82,7 @@ class Refitter:
         members = Members(found.problem.with_unused_inputs(found.draws, seed))
         if settings.random:
             model, draws = after_the_data(
-                found.problem, members.all(), self.options.get("particles"), seed
+                found.problem, members.all(), members.size, self.options.get("particles"), seed
             )
             members = Members(draws, seed)
         simulator = Simulator(model, targets, predictive.keep, settings)

@@ -7,8 +7,7 @@ worse in lanes, since all must wait for the unluckiest.
 """
 
 import math
-from functools import cache, reduce
-from statistics import NormalDist
+from functools import cache
 
 import numpy as np
 
@@ -113,21 +112,18 @@ def _normal_quantile(u: Value) -> Value:
 
 def _polynomial(x: Value, low: float, high: float, degree: int, power: int) -> Value:
     """Its even and odd terms are added up side by side, which halves the wait."""
-    x, terms = (
-        x * (2 / (high - low)) - (high + low) / (high - low),
-        _fitted(low, high, degree, power),
+    x = x * (2 / (high - low)) - (high + low) / (high - low)
+    square, terms = x * x, _fitted(low, high, degree, power)
+    result: Value = vmath.polynomial(square, terms[0::2]) + x * vmath.polynomial(
+        square, terms[1::2]
     )
-    square, halves = x * x, []
-    for own in terms[0::2], terms[1::2]:
-        halves.append(
-            reduce(lambda total, c: total * square + c, own[-2::-1], x.fn.vector(own[-1]))
-        )
-    result: Value = halves[0] + x * halves[1]
     return result
 
 
 @cache
 def _fitted(low: float, high: float, degree: int, power: int) -> list[float]:
+    from statistics import NormalDist  # slow to import, and most runs draw no binomial
+
     def factor(x: float) -> float:
         logs = (low + (x + 1) / 2 * (high - low)) ** power
         reach = math.sqrt(-math.expm1(-logs))  # 1 - 2u

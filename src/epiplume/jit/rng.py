@@ -18,14 +18,6 @@ def _mix(z: Value) -> Value:
     return result
 
 
-def _expm1_near_0(x: Value) -> Value:
-    result = x.fn.vector(1 / math.factorial(12))
-    for k in range(11, 0, -1):
-        result = result * x + 1 / math.factorial(k)
-    product: Value = result * x
-    return product
-
-
 class Generator:
     """SplitMix64 (Steele, Lea and Flood 2014). A lane that waits draws nothing."""
 
@@ -76,7 +68,8 @@ class Generator:
     def leaving(self, n: Value, hazard: Value, lanes: Value) -> Value:
         """Binomial with p = 1 - exp(-hazard). A small hazard needs no logarithm and no division."""
         fn, flipped = self._fn, hazard > math.log(2)
-        odds, log_q = fn.variable(_expm1_near_0(hazard)), fn.variable(-hazard)
+        series = vmath.polynomial(hazard, [1 / math.factorial(k) for k in range(1, 13)])
+        odds, log_q = fn.variable(series * hazard), fn.variable(-hazard)
         with fn.when((far := hazard > _NEAR_0).any()):
             odds.set(vmath.exp(hazard) - 1.0, far)
             with fn.when(flipped.any()):

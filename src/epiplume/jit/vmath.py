@@ -13,7 +13,7 @@ _PI = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     result = x.fn.vector(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient
@@ -30,7 +30,7 @@ def exp(x: Value) -> Value:
     x = fn.select(x > 710.0, 710.0, fn.select(x < -746.0, -746.0, x))
     k = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
     rest = x - k * _LN2[0] - k * _LN2[1]
-    series = _polynomial(rest, [1 / math.factorial(i) for i in range(14)])
+    series = polynomial(rest, [1 / math.factorial(i) for i in range(14)])
     half = (k * 0.5 + _ROUNDER) - _ROUNDER  # in two factors, so that neither overflows
     result: Value = series * _power_of_two(half) * _power_of_two(k - half)
     return result
@@ -43,7 +43,7 @@ def log(x: Value) -> Value:
     m = (x.bits() - ((exponent - 1023) << 52)).bits()
     k = exponent.to(I32).to(F64) - 1023.0
     s = (m - 1.0) / (m + 1.0)
-    series = s * _polynomial(s * s, [2 / (2 * i + 1) for i in range(11)])
+    series = s * polynomial(s * s, [2 / (2 * i + 1) for i in range(11)])
     usual = k * _LN2[0] + (series + k * _LN2[1])
     edge = fn.select(x.eq(0.0), -math.inf, fn.select(x > 0.0, x, math.nan))
     return fn.select((x > 0.0) & (x < math.inf), usual, edge)
@@ -58,7 +58,7 @@ def log1p(x: Value) -> Value:
 
 
 def expm1(x: Value) -> Value:
-    series = x * _polynomial(x, [1 / math.factorial(i) for i in range(1, 12)])
+    series = x * polynomial(x, [1 / math.factorial(i) for i in range(1, 12)])
     return x.fn.select(abs(x) < 0.2, series, exp(x) - 1.0)
 
 
@@ -69,9 +69,9 @@ def _raised(x: Value) -> tuple[Value, Value, Value, Value]:
     """
     fn, small = x.fn, x < 8.0
     u, slope = x * (x + 7.0), x * 2.0 + 7.0  # the factors pair up as u, u + 6, u + 10 and u + 12
-    first = _polynomial(u, [720.0, 504.0, 84.0, 4.0])
-    second = _polynomial(u, [504.0, 168.0, 12.0]) * slope * slope + first * 2.0
-    product = u * _polynomial(u, [720.0, 252.0, 28.0, 1.0])
+    first = polynomial(u, [720.0, 504.0, 84.0, 4.0])
+    second = polynomial(u, [504.0, 168.0, 12.0]) * slope * slope + first * 2.0
+    product = u * polynomial(u, [720.0, 252.0, 28.0, 1.0])
     raised = fn.select(small, fn.select(x < 0.0, math.nan, x + 8.0), x)
     changes = (fn.select(small, value, 0.0) for value in (first * slope, second))
     return raised, fn.select(small, product, 1.0), next(changes), next(changes)
@@ -81,7 +81,7 @@ def gammaln(x: Value) -> Value:
     """This and its derivatives are for x from 0 up."""
     z, product, _, _ = _raised(x)
     terms, r = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)], 1.0 / z
-    series = r * _polynomial(r * r, terms) + 0.5 * math.log(math.tau)
+    series = r * polynomial(r * r, terms) + 0.5 * math.log(math.tau)
     result: Value = (z - 0.5) * log(z) - z + series - log(product)
     return result
 
@@ -89,14 +89,14 @@ def gammaln(x: Value) -> Value:
 def digamma(x: Value) -> Value:
     z, product, first, _ = _raised(x)
     terms, r = [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)], 1.0 / z
-    result: Value = log(z) - r * (r * _polynomial(r * r, terms) + 0.5) - first / product
+    result: Value = log(z) - r * (r * polynomial(r * r, terms) + 0.5) - first / product
     return result
 
 
 def trigamma(x: Value) -> Value:
     z, product, first, second = _raised(x)
     r, ratio = 1.0 / z, first / product
-    series = r + r * r * (r * _polynomial(r * r, _BERNOULLI) + 0.5)
+    series = r + r * r * (r * polynomial(r * r, _BERNOULLI) + 0.5)
     result: Value = series + ratio * ratio - second / product
     return result
 
@@ -109,7 +109,7 @@ def _sine(x: Value, name: str, shift: float) -> Value:
     for part in _PI:
         rest = rest - ((turns - _ROUNDER) - shift) * part
     terms = [(-1) ** i / math.factorial(2 * i + 1) for i in range(11)]
-    value = rest * _polynomial(rest * rest, terms)
+    value = rest * polynomial(rest * rest, terms)
     result = fn.variable((value.bits() ^ (turns.bits() << 63)).bits())
     far = abs(x) > 1e6  # beyond the reach of the reduction above
     with fn.when(far.any()):
@@ -129,8 +129,8 @@ def tanh(x: Value) -> Value:
     fn = x.fn
     large = 1.0 - 2.0 / (exp(abs(x) * 2.0) + 1.0)
     square = x * x  # near 0 that form cancels; Lambert's continued fraction does not
-    top = _polynomial(square, [135135.0, 17325.0, 378.0, 1.0])
-    small = x * top / _polynomial(square, [135135.0, 62370.0, 3150.0, 28.0])
+    top = polynomial(square, [135135.0, 17325.0, 378.0, 1.0])
+    small = x * top / polynomial(square, [135135.0, 62370.0, 3150.0, 28.0])
     return fn.select(abs(x) < 0.3, small, fn.math("copysign", large, x))
 
 

@@ -170,8 +170,26 @@ class Requirement(Statement):
 Changes = tuple[tuple[Word, Node], ...]  # the new value of each state
 
 
+class Sudden(Statement):
+    """It changes states at an instant, which the expressions in `timing` decide."""
+
+    changes: Changes
+
+    @property
+    def key(self) -> None:
+        return None
+
+    @property
+    def timing(self) -> tuple[Node, ...]:
+        raise NotImplementedError
+
+    @property
+    def parts(self) -> tuple[Node, ...]:
+        return (*self.timing, *(value for _, value in self.changes))
+
+
 @dataclass(frozen=True)
-class Event(Statement):
+class Event(Sudden):
     """One that repeats has its first time in `times`."""
 
     times: tuple[Node, ...]
@@ -180,20 +198,12 @@ class Event(Statement):
     every: Node | None = None
 
     @property
-    def key(self) -> None:
-        return None
-
-    @property
     def timing(self) -> tuple[Node, ...]:
         return (*self.times, *filter(None, (self.last, self.every)))
 
-    @property
-    def parts(self) -> tuple[Node, ...]:
-        return (*self.timing, *(value for _, value in self.changes))
-
 
 @dataclass(frozen=True)
-class Trigger(Statement):
+class Trigger(Sudden):
     """A `when` line."""
 
     condition: Node
@@ -201,16 +211,8 @@ class Trigger(Statement):
     changes: Changes
 
     @property
-    def key(self) -> None:
-        return None
-
-    @property
     def timing(self) -> tuple[Node, ...]:
         return self.condition, self.priority
-
-    @property
-    def parts(self) -> tuple[Node, ...]:
-        return (*self.timing, *(value for _, value in self.changes))
 
 
 @dataclass(frozen=True)

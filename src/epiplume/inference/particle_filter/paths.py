@@ -79,12 +79,12 @@ def filtered_draws(
 
 
 def after_the_data(
-    problem: Problem, draws: Draws, particles: int | None, seed: int
+    problem: Problem, draws: Draws, size: int, particles: int | None, seed: int
 ) -> tuple[Model, Draws]:
-    """For the draws of a calibration: the model, and as many members, that go on from its data."""
+    """The model, and `size` members with these inputs, that go on from the problem's data."""
     model = following(problem.model, problem.series)
     own = Problem(model, problem.series, (), problem.settings)
-    return model, filtered_draws(own, draws, len(draws), particles, seed)
+    return model, filtered_draws(own, draws, size, particles, seed)
 
 
 def _comment(of: ParticleFilter, draws: Draws, particles: int, weights: Array, weigh: bool) -> None:
